@@ -1,0 +1,1 @@
+"""Deblur and denoise photon-count images of fibres."""

@@ -1,0 +1,1 @@
+"""Which inputs, which outputs, and which worker."""

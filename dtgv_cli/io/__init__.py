@@ -1,0 +1,1 @@
+"""Files: images, PSFs, configs and JSON reports."""

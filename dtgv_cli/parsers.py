@@ -1,0 +1,92 @@
+"""Checks that turn what a user typed, in a flag, a config or Python, into a setting's value.
+
+Each raises a ValueError whose text continues the sentence "<setting>: ...".
+"""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from dtgv_cli.quantities import parse_length, parse_number, parse_size
+
+Parser = Callable[[object], object]
+
+
+def number(low: float, high: float, *, above_low: bool = False) -> Parser:
+    def parse(value: object) -> float:
+        found = parse_number(value)
+        if not low <= found <= high or (above_low and found == low):
+            lower = "above" if above_low else "at least"
+            raise ValueError(f"{found:g} is out of range; it must be {lower} {low:g} and at most {high:g}")
+        return found
+
+    return parse
+
+
+def count(high: int) -> Parser:
+    def parse(value: object) -> int:
+        found = parse_number(value)
+        if not found.is_integer() or not 1 <= found <= high:
+            raise ValueError(f"{found:g} is out of range; it must be a whole number from 1 to {high}")
+        return int(found)
+
+    return parse
+
+
+def word(*words: str, otherwise: Parser | None = None) -> Parser:
+    """One of `words` in any letter case, or what `otherwise` accepts."""
+
+    def parse(value: object) -> object:
+        text = str(value).strip().lower()
+        if text in words:
+            return text
+        if otherwise is not None and not text.isalpha():
+            return otherwise(value)
+        raise ValueError(f"{str(value)!r} is not known; use {', '.join(words)}{' or a number' if otherwise else ''}")
+
+    return parse
+
+
+def switch(value: object) -> bool:
+    text = str(value).strip().lower()
+    if text in ("true", "yes", "on", "1"):
+        return True
+    if text in ("false", "no", "off", "0"):
+        return False
+    raise ValueError(f"{str(value)!r} is neither on nor off; write true or false")
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str | os.PathLike) or not str(value).strip():
+        raise ValueError(f"{value!r} is not a name; give one piece of text")
+    return str(value)
+
+
+def texts(value: object) -> tuple[str, ...]:
+    return tuple(text(item) for item in (value if isinstance(value, list | tuple) else [value]))
+
+
+def path(value: object) -> Path:
+    return Path(os.path.expanduser(text(value)))
+
+
+def pixel_size(value: object) -> str:
+    """Keep the text, so that the report shows the unit that the user chose."""
+    if not parse_length(value).physical:
+        raise ValueError(f"{value} has no unit; write {value}nm or {value}um")
+    return str(value).strip()
+
+
+def memory(value: object) -> int:
+    size = parse_size(value)
+    if size < 1_000_000:
+        raise ValueError(f"{value} is less than a megabyte; give a size with its unit, such as 600MB or 8GB")
+    return size
+
+
+def shard(value: object) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", str(value))
+    if not match or int(match[1]) >= int(match[2]):
+        raise ValueError(f"{str(value)!r} is not I/N with I from 0 to N − 1; the first of four shards is 0/4")
+    return int(match[1]), int(match[2])

@@ -1,0 +1,1 @@
+"""What people look at: previews, plots, the HTML page and the CSV."""

@@ -1,0 +1,181 @@
+"""Every option of `dtgv restore`, declared once.
+
+The flags, the config keys, the report's `settings` and docs/settings.md all follow from these declarations.
+"""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
+
+from dtgv_cli import parsers
+from dtgv_cli.errors import SettingError
+from dtgv_cli.parsers import Parser, count, number, word
+from dtgv_cli.quantities import parse_length
+
+Auto = Literal["auto"]
+BLUR, MODEL, SOLVER, OUTPUT, BATCH = "Blur", "Model", "Solver", "Output", "Batches and clusters"
+
+
+@dataclass(frozen=True)
+class Option:
+    """How one setting is named, read and explained. A switch has no `metavar`."""
+
+    attribute: str
+    key: str
+    default: Any
+    parse: Parser
+    group: str
+    metavar: str | None
+    help: str
+    shown_default: str | None = None
+    short: str | None = None
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.key.replace("_", "-")
+
+
+def _option(default: Any, parse: Parser, group: str, metavar: str | None, help: str, **more: str) -> Any:
+    return field(default=default, metadata={"parse": parse, "group": group, "metavar": metavar, "help": help, **more})
+
+
+# fmt: off
+@dataclass(frozen=True)
+class Settings:
+    """What decides the result."""
+
+    psf: tuple[str, ...] = _option(
+        (), parsers.texts, BLUR, "SPEC",
+        "The blur: gauss:SIGMA, gauss:SX,SY, disk:RADIUS, airy:na=1.4,wavelength=520nm, none, or an image file. "
+        "Lengths are pixels, or carry nm or um. Repeat it for one PSF per channel.", shown_default="needed")
+    raw_psf: bool = _option(
+        False, parsers.switch, BLUR, None,
+        "Only normalise a PSF file: no background removal, recentring or resampling.")
+    pixel_size: str | None = _option(
+        None, parsers.pixel_size, BLUR, "LENGTH",
+        "The size of a pixel, such as 65nm, for PSF lengths in nm or um.", shown_default="from the file")
+    lam: float | Auto = _option(
+        "auto", word("auto", otherwise=number(1e-6, 1e9)), MODEL, "X|auto",
+        "Weight of the data: higher is sharper and noisier.", key="lambda")
+    direction: float | str = _option(
+        "auto", word("auto", "local", "global", "hough", "none", otherwise=number(-360, 360)), MODEL, "D",
+        "auto, local (an angle per pixel), global (one angle), hough (one angle, found as in the paper), "
+        "none (plain TGV), or degrees counter-clockwise from the x axis.")
+    anisotropy: float | Auto = _option(
+        "auto", word("auto", otherwise=number(0, 1, above_low=True)), MODEL, "X|auto",
+        "Smoothing across the fibres relative to along them, in (0, 1]: lower follows the direction more strictly.")
+    background: float = _option(
+        0.0, number(-1e30, 1e30), MODEL, "X",
+        "Camera offset plus stray light, in the input's units. It is taken out of the result.")
+    boundary: str = _option(
+        "open", word("open", "periodic"), MODEL, "open|periodic",
+        "Whether the scene goes on past the borders or wraps around.")
+    alpha0: float = _option(
+        2 / 3, number(0, 1e3, above_low=True), MODEL, "X",
+        "Weight of the first-order term: higher gives fewer sharp steps.", shown_default="2/3")
+    alpha1: float | None = _option(
+        None, number(0, 1e3, above_low=True), MODEL, "X",
+        "Weight of the second-order term: higher gives flatter regions.", shown_default="1 - alpha0")
+    rho: float | Auto = _option(
+        "auto", word("auto", otherwise=number(1e-6, 1e9)), SOLVER, "X|auto",
+        "ADMM penalty. A number gives the paper's plain ADMM and stopping rule, on data divided by its maximum.")
+    tol: float = _option(
+        1e-3, number(0, 1), SOLVER, "X",
+        "Stop at this relative change: lower is slower and closer to the minimiser. 0 runs exactly --max-iter.")
+    max_iter: int = _option(500, count(1_000_000), SOLVER, "N", "The most iterations for one plane.")
+    precision: str = _option(
+        "float32", word("float32", "float64"), SOLVER, "float32|float64", "Precision of the computation.")
+    dtype: str = _option(
+        "float32", word("float32", "same"), OUTPUT, "float32|same",
+        "Type of the result. same rounds to the input's type and warns of clipped pixels.")
+
+    def __post_init__(self) -> None:
+        if self.alpha1 is None and self.alpha0 >= 1:
+            raise SettingError(f"alpha0: {self.alpha0:g} leaves nothing for alpha1 = 1 - alpha0; "
+                               "lower it below 1, or set alpha1 too")
+
+    @property
+    def alphas(self) -> tuple[float, float]:
+        return self.alpha0, 1 - self.alpha0 if self.alpha1 is None else self.alpha1
+
+    @property
+    def pixel_size_um(self) -> float | None:
+        return None if self.pixel_size is None else parse_length(self.pixel_size).value
+
+    def as_config(self) -> dict[str, Any]:
+        """The config that gives these settings again."""
+        config = {option.key: getattr(self, option.attribute) for option in _options_of(Settings)}
+        config["psf"] = self.psf[0] if len(self.psf) == 1 else list(self.psf)
+        return {key: value for key, value in config.items() if value not in (None, [])}
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Where and how the work is done."""
+
+    output: Path | None = _option(
+        None, parsers.path, OUTPUT, "PATH",
+        "A .tif name for a single input's result, or a folder in which the inputs' tree is mirrored.",
+        short="-o", shown_default="beside the input")
+    reference: Path | None = _option(
+        None, parsers.path, OUTPUT, "FILE", "Ground truth: adds RMSE, ISNR, SSIM and the RMSE history to the report.")
+    preview: bool = _option(False, parsers.switch, OUTPUT, None, "Also write a before-and-after picture, NAME.png.")
+    overwrite: bool = _option(
+        False, parsers.switch, OUTPUT, None,
+        "Replace existing results. Without it, finished work is skipped and any other file in the way is an error.")
+    recursive: bool = _option(False, parsers.switch, BATCH, None, "Look into subfolders too.")
+    dry_run: bool = _option(False, parsers.switch, BATCH, None, "List the outputs and the memory needed, and stop.")
+    jobs: int | None = _option(
+        None, count(4096), BATCH, "N", "Files restored at once.", shown_default="from the CPUs granted")
+    threads: int | None = _option(
+        None, count(4096), BATCH, "N", "Threads in each job.", shown_default="from the CPUs granted")
+    max_memory: int | None = _option(
+        None, parsers.memory, BATCH, "SIZE",
+        "Memory for all jobs together, such as 8GB. Larger planes are restored in tiles.",
+        shown_default="from the memory granted")
+    shard: tuple[int, int] | None = _option(
+        None, parsers.shard, BATCH, "I/N", "Take the I-th of N disjoint parts of the inputs, from 0, for job arrays.")
+    scheduler: str | None = _option(
+        None, parsers.text, BATCH, "ADDRESS|FILE", "Run on the Dask cluster with this address or scheduler file.")
+# fmt: on
+
+
+def _options_of(owner: type) -> list[Option]:
+    return [Option(f.name, default=f.default, **{"key": f.name, **f.metadata}) for f in fields(owner)]
+
+
+OPTIONS = {option.key: option for owner in (Settings, RunOptions) for option in _options_of(owner)}
+
+
+def find_option(name: str) -> Option:
+    """The option that a config key names, in any letter case and with `-` or `_`."""
+    key = name.strip().lstrip("-").lower().replace("-", "_")
+    if key in OPTIONS:
+        return OPTIONS[key]
+    nearest = difflib.get_close_matches(key, OPTIONS, n=1, cutoff=0.5)
+    remedy = f"did you mean {nearest[0]!r}?" if nearest else "`dtgv restore --help` lists them"
+    raise SettingError(f"{name!r} is not a setting; {remedy}")
+
+
+def parse_values(typed: Mapping[str, object]) -> dict[str, Any]:
+    """Check what a user typed, and return the values under their canonical keys. None means not given."""
+    values = {}
+    for name, value in typed.items():
+        option = find_option(name)
+        if value is not None:
+            try:
+                values[option.key] = option.parse(value)
+            except ValueError as error:
+                raise SettingError(f"{option.key}: {error}") from None
+    return values
+
+
+def from_values(values: Mapping[str, Any]) -> tuple[Settings, RunOptions]:
+    """Fill in the defaults around values from `parse_values`."""
+
+    def chosen(owner: type) -> dict[str, Any]:
+        return {option.attribute: values[option.key] for option in _options_of(owner) if option.key in values}
+
+    return Settings(**chosen(Settings)), RunOptions(**chosen(RunOptions))

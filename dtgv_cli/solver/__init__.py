@@ -1,0 +1,1 @@
+"""ADMM for the KL-DTGV problem, on a periodic grid."""
