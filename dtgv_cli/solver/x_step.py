@@ -1,0 +1,112 @@
+"""The x-step: solve HᵀρH x = right-hand side with real FFTs, in pieces that fit the cache."""
+
+import numpy as np
+import scipy.fft
+
+from dtgv_cli.solver import spectrum
+from dtgv_cli.solver.jit import kernel
+from dtgv_cli.solver.problem import Data, Penalties, Regulariser
+from dtgv_cli.solver.sweep import U
+from dtgv_cli.threads import map_threads, split
+
+_BAND_PIXELS = 32768
+# A multiple of any vector width, yet no power of two, whose stride would map a column onto few cache sets.
+_STRIP_WIDTH = 24
+
+
+@kernel("void({real}[:, :, ::1], int64, {real}[:, :, :, ::1], boolean)")
+def _exchange(band: np.ndarray, start: int, strips: np.ndarray, into_strips: bool) -> None:
+    """Copy between a band of whole rows and the same rows of the strips. Both are complex, viewed as real."""
+    width = strips.shape[3]
+    for strip in range(strips.shape[0]):
+        for plane in range(band.shape[0]):
+            for i in range(band.shape[1]):
+                here, there = band[plane, i, strip * width : (strip + 1) * width], strips[strip, plane, start + i]
+                source, target = (here, there) if into_strips else (there, here)
+                for j in range(here.size):
+                    target[j] = source[j]
+
+
+@kernel("void({real}[:, ::1], {real}[:, ::1], int64, float64[:, ::1])")
+def _measure_change(new: np.ndarray, old: np.ndarray, width: int, sums: np.ndarray) -> None:
+    """‖new − old‖² and ‖old‖² of each row's first `width` pixels."""
+    for i in range(new.shape[0]):
+        change = size = new.dtype.type(0)
+        for j in range(width):
+            change += (new[i, j] - old[i, j]) * (new[i, j] - old[i, j])
+            size += old[i, j] * old[i, j]
+        sums[i, 0], sums[i, 1] = change, size
+
+
+class XStep:
+    """The buffers and the precomputed spectrum for one grid. The pieces do not depend on the number of threads."""
+
+    def __init__(self, data: Data, threads: int) -> None:
+        self._real, self._threads, self._image_shape = data.b.dtype, threads, data.image_shape
+        height, width = self._shape = data.b.shape
+        self._half = width // 2 + 1
+        count = -(-self._half // _STRIP_WIDTH)
+        otf = spectrum.transfer_function(data.psf.astype(self._real), (height, width))
+        self._otf = np.zeros((count, height, _STRIP_WIDTH), otf.dtype)
+        for strip, target in enumerate(self._otf):
+            columns = otf[:, strip * _STRIP_WIDTH : (strip + 1) * _STRIP_WIDTH]
+            target[:, : columns.shape[1]] = columns
+        self._dy = spectrum.difference_symbol(height, height)
+        self._dx = spectrum.difference_symbol(width, count * _STRIP_WIDTH).reshape(count, -1)
+        self._band_height = 8 * max(1, _BAND_PIXELS // (8 * width))
+        self._bands = split(-(-height // self._band_height), threads)
+        self._gathered = {part: np.empty(4 * self._band_height * self._half, otf.dtype) for part in self._bands}
+        self._sums = np.zeros((height, 2))
+        self._planes = 0
+
+    def prepare(self, regulariser: Regulariser, penalties: Penalties) -> None:
+        """Invert the matrix at each frequency."""
+        count, height, _ = self._otf.shape
+        planes = 2 if regulariser.tied else 4
+        if planes != self._planes:
+            self._planes = planes
+            self._strips = np.zeros((count, planes, height, _STRIP_WIDTH), self._otf.dtype)
+            self._diagonal = np.empty((count, planes - 1, height, _STRIP_WIDTH), self._real)
+            self._upper = np.empty((count, 0 if regulariser.tied else 3, height, _STRIP_WIDTH), self._otf.dtype)
+        m, rho = np.array(regulariser.operator_matrix()), np.array(penalties.rho, float)
+        invert = spectrum.invert[self._real]
+
+        def invert_strips(strips: range) -> None:
+            for k in strips:
+                invert(self._otf[k], self._dy, self._dx[k], m, rho, regulariser.tied, self._diagonal[k], self._upper[k])
+
+        map_threads(invert_strips, split(count, self._threads), self._threads)
+
+    def solve(self, rhs: np.ndarray, x: np.ndarray) -> tuple[float, float]:
+        """Overwrite x, and return ‖u − previous u‖ and ‖previous u‖ over the image."""
+        rhs, x = rhs[: self._planes], x[: self._planes]
+        map_threads(lambda part: self._forward_rows(rhs, part), self._bands, self._threads)
+        map_threads(self._solve_strips, split(len(self._strips), self._threads), self._threads)
+        map_threads(lambda part: self._inverse_rows(x, part), self._bands, self._threads)
+        change, size = np.sqrt(self._sums[: self._image_shape[0]].sum(axis=0))
+        return float(change), float(size)
+
+    def _forward_rows(self, rhs: np.ndarray, bands: range) -> None:
+        for band in bands:
+            start = band * self._band_height
+            rows = scipy.fft.rfft(rhs[:, start : start + self._band_height])
+            _exchange[self._real](rows.view(self._real), start, self._strips.view(self._real), True)
+
+    def _solve_strips(self, strips: range) -> None:
+        for k in strips:
+            f = scipy.fft.fft(self._strips[k], axis=1, overwrite_x=True)
+            size = self._otf[k].size
+            flat = (array.reshape(len(array), size) for array in (self._diagonal[k], self._upper[k], f))
+            spectrum.apply_inverse[self._real](self._otf[k].reshape(size), *flat)
+            # SciPy works in place, which makes this assignment free, but it does not promise to.
+            self._strips[k] = scipy.fft.ifft(f, axis=1, overwrite_x=True)
+
+    def _inverse_rows(self, x: np.ndarray, bands: range) -> None:
+        for band in bands:
+            rows = slice(band * self._band_height, (band + 1) * self._band_height)
+            planes, height, _ = x[:, rows].shape
+            f = self._gathered[bands][: planes * height * self._half].reshape(planes, height, self._half)
+            _exchange[self._real](f.view(self._real), rows.start, self._strips.view(self._real), False)
+            new = scipy.fft.irfft(f, self._shape[1], overwrite_x=True)
+            _measure_change[self._real](new[U], x[U, rows], self._image_shape[1], self._sums[rows])
+            x[:, rows] = new
