@@ -1,0 +1,74 @@
+"""How reading fails: one line with the file, the cause and the remedy, and no noise from the libraries."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dtgv_cli.errors import InputError
+from dtgv_cli.limits import MAX_COMPRESSION_RATIO, MAX_PLANE_PIXELS, MAX_PLANES
+
+EXPORT_AS_TIFF = "export it as a grey or RGB TIFF"
+LOSSY_WARNING = "it is JPEG-compressed, so its noise is not Poisson and block edges may sharpen; prefer the raw data"
+_LONGEST_CAUSE = 160
+# A blank image can shrink to almost nothing, and below this size a false header does no harm.
+_HARMLESS_BYTES = 2**26
+
+for _library in ("tifffile", "imagecodecs", "liffile", "PIL"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+    logging.getLogger(_library).propagate = False
+
+
+class Unreadable(Exception):
+    """A reader's refusal, as "cause; remedy". `reading` adds the file's name."""
+
+
+def damaged(detail: str) -> Unreadable:
+    return Unreadable(f"is truncated or damaged ({detail}); copy or export it again")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises on a bad file, which can be anything, into an InputError."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path}: {_explain(error)}") from error
+
+
+def check_size(plane_shape: tuple[int, ...], plane_count: int) -> None:
+    if min(*plane_shape, plane_count) < 1:
+        raise damaged("its header gives it no pixels")
+    if math.prod(plane_shape) > MAX_PLANE_PIXELS:
+        raise Unreadable(
+            f"claims planes of {plane_shape[1]}×{plane_shape[0]} pixels, and the limit is {MAX_PLANE_PIXELS:,} pixels; "
+            "unless it is damaged, split it"
+        )
+    if plane_count > MAX_PLANES:
+        raise Unreadable(
+            f"claims {plane_count:,} planes, and the limit is {MAX_PLANES:,}; unless it is damaged, split it"
+        )
+
+
+def check_compression_ratio(decoded_bytes: int, stored_bytes: int) -> None:
+    if decoded_bytes > max(stored_bytes * MAX_COMPRESSION_RATIO, _HARMLESS_BYTES):
+        raise damaged(f"its header claims {decoded_bytes:,} bytes of pixels from {stored_bytes:,} stored")
+
+
+def _explain(error: Exception) -> str:
+    match error:
+        case Unreadable():
+            return str(error)
+        case FileNotFoundError():
+            return "there is no such file; check the name"
+        case PermissionError():
+            return "may not be read; check its permissions"
+        case MemoryError():
+            return "does not fit in memory; unless it is damaged, split it or ask for more memory"
+    cause = "".join(c if c.isprintable() else " " for c in str(error) or type(error).__name__)[:_LONGEST_CAUSE]
+    return f"cannot be decoded ({cause}); it may be truncated or damaged, so copy or export it again"

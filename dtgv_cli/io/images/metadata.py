@@ -1,0 +1,76 @@
+"""What travels from an input to its result besides the pixels."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Colour = tuple[int, int, int]
+
+_MICRONS = {"m": 1e6, "cm": 1e4, "mm": 1e3, "um": 1.0, "nm": 1e-3, "pm": 1e-6, "å": 1e-4, "angstrom": 1e-4}
+_MICRONS |= {"micron": 1.0, "micrometer": 1.0, "nanometer": 1e-3, "meter": 1e6, "inch": 25400.0, "in": 25400.0}
+_SECONDS = {"h": 3600.0, "hr": 3600.0, "hour": 3600.0, "min": 60.0, "s": 1.0, "sec": 1.0, "second": 1.0}
+_SECONDS |= {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "ns": 1e-9}
+# Outside this range a pixel size is a placeholder or damage, and no TIFF resolution tag could hold it.
+_PIXEL_SIZES_UM = (3e-6, 1e8)
+# The mean step between neighbouring entries of a palette, of 65535. Fire or a rainbow stays far below.
+_SMOOTH_PALETTE_STEP = 6000
+
+
+@dataclass(frozen=True)
+class Look:
+    """How viewers show the counts."""
+
+    rgb: bool = False
+    # TIFF's code for each sample after the grey or RGB ones: 0 for data, 1 or 2 for alpha.
+    extra_samples: tuple[int, ...] = ()
+    min_is_white: bool = False
+    # Shape (3, entries), 16 bits, as in TIFF.
+    palette: np.ndarray | None = None
+    channel_colours: tuple[Colour, ...] = ()
+    orientation: int = 1
+    # The input's own (x, y, unit) resolution tags, which may be only a print size.
+    resolution: tuple[float, float, int] | None = None
+    # An ImageJ input's own settings: units, LUTs, display ranges, labels and overlays.
+    imagej: dict[str, Any] = field(default_factory=dict)
+    ome: bool = False
+
+
+def microns(value: Any, unit: object) -> float | None:
+    """None unless this is a length above zero in a known unit."""
+    return _convert(value, unit, _MICRONS)
+
+
+def seconds(value: Any, unit: object) -> float | None:
+    return _convert(value, unit, _SECONDS)
+
+
+def pixel_size(y_um: float | None, x_um: float | None) -> tuple[float, float] | None:
+    """The (y, x) size. Pixels are square where only one side is given."""
+    y, x = y_um or x_um, x_um or y_um
+    return (y, x) if y and x and _PIXEL_SIZES_UM[0] < min(y, x) and max(y, x) < _PIXEL_SIZES_UM[1] else None
+
+
+def highest_count(dtype: np.dtype, bits: int | None = None) -> float | None:
+    """Where an integer type saturates, or a detector that fills only `bits` of it."""
+    if dtype.kind not in "iu":
+        return None
+    return float(2**bits - 1 if bits and dtype.kind == "u" and 1 < bits < 8 * dtype.itemsize else np.iinfo(dtype).max)
+
+
+def palette_warnings(palette: np.ndarray | None) -> tuple[str, ...]:
+    if palette is None or palette.shape[1] < 3 or np.abs(np.diff(palette.astype(int))).mean() < _SMOOTH_PALETTE_STEP:
+        return ()
+    return ("its palette is not a smooth scale, so the stored values may not be brightness; if so, convert it to RGB",)
+
+
+def _convert(value: Any, unit: object, factors: dict[str, float]) -> float | None:
+    name = str(unit).strip().lower()
+    for spelling, plain in (("\\u00b5", "u"), ("µ", "u"), ("μ", "u"), ("\\u00c5", "å"), ("metre", "meter")):
+        name = name.replace(spelling, plain)
+    try:
+        converted = abs(float(value)) * factors[name if name in factors else name.removesuffix("s")]
+    except (KeyError, TypeError, ValueError):
+        return None
+    return converted if 0 < converted < math.inf else None

@@ -1,0 +1,94 @@
+"""One image of a file, of any number of dimensions, read plane by plane."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from dtgv_cli.io.images.failures import EXPORT_AS_TIFF, Unreadable, check_size, damaged, reading
+from dtgv_cli.io.images.metadata import Look
+
+Index = dict[str, int]
+# An index as a tuple, in the order of the axes other than Y and X.
+Position = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`axes` are tifffile's letters. `read_at` is the format's own reader, which `read_plane` guards."""
+
+    path: Path
+    shape: tuple[int, ...]
+    axes: str
+    dtype: np.dtype
+    read_at: Callable[[Position], np.ndarray]
+    name: str = ""
+    pixel_size_um: tuple[float, float] | None = None
+    z_step_um: float | None = None
+    time_step_s: float | None = None
+    channel_names: tuple[str, ...] = ()
+    look: Look = field(default_factory=Look)
+    warnings: tuple[str, ...] = ()
+    # Rows at the bottom that hold an information banner.
+    banner_rows: int = 0
+    # The highest value that the detector or the type can store.
+    saturation: float | None = None
+
+    def __post_init__(self) -> None:
+        if "YX" not in self.axes or self.axes.count("Y") + self.axes.count("X") != 2:
+            raise Unreadable(f"has the axes {self.axes}, with no plane of rows Y and columns X; {EXPORT_AS_TIFF}")
+        if self.dtype.kind not in "iuf":
+            raise Unreadable(f"has {self.dtype} pixels, which are not counts; {EXPORT_AS_TIFF}")
+        check_size(self.plane_shape, self.plane_count)
+
+    @property
+    def plane_shape(self) -> tuple[int, int]:
+        return self.shape[self.axes.index("Y")], self.shape[self.axes.index("X")]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis but Y and X. A letter that comes again is numbered: Q, Q2."""
+        sizes: dict[str, int] = {}
+        for place, (axis, size) in enumerate(zip(self.axes, self.shape, strict=True)):
+            if axis not in "YX":
+                sizes[f"{axis}{self.axes[: place + 1].count(axis)}" if axis in sizes else axis] = size
+        return sizes
+
+    @property
+    def plane_count(self) -> int:
+        return math.prod(self.sizes.values())
+
+    @property
+    def channel_count(self) -> int:
+        return self.sizes.get("C", 1) * len(self._light_samples)
+
+    def indices(self) -> list[Index]:
+        """Every plane, in the order in which the writer takes them."""
+        sizes = self.sizes
+        return [dict(zip(sizes, position, strict=True)) for position in itertools.product(*map(range, sizes.values()))]
+
+    def channel_of(self, index: Index) -> int:
+        """The channel, counted over C and S. Alpha goes with the first."""
+        samples = self._light_samples
+        return index.get("C", 0) * len(samples) + (0 if self.is_alpha(index) else samples.index(index.get("S", 0)))
+
+    def is_alpha(self, index: Index) -> bool:
+        return index.get("S", 0) not in self._light_samples
+
+    def read_plane(self, index: Index) -> np.ndarray:
+        """The stored counts, as a new array in native byte order."""
+        position = tuple(index[name] for name in self.sizes)
+        with reading(self.path):
+            plane = self.read_at(position)
+            if plane.shape != self.plane_shape:
+                raise damaged(f"a plane has the shape {plane.shape} instead of {self.plane_shape}")
+            return np.array(plane, dtype=self.dtype, order="C")
+
+    @property
+    def _light_samples(self) -> list[int]:
+        count, extra = self.sizes.get("S", 1), self.look.extra_samples
+        kinds = (0,) * (count - len(extra)) + extra if len(extra) < count else (0,) * count
+        return [sample for sample, kind in enumerate(kinds) if not kind]

@@ -1,0 +1,60 @@
+"""MRC, as electron microscopes write it. Rows stay in their stored order."""
+
+import math
+import struct
+from contextlib import ExitStack
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+from mrcfile.utils import data_dtype_from_header, data_shape_from_header
+
+from dtgv_cli.io.images.failures import damaged
+from dtgv_cli.io.images.metadata import highest_count, microns, pixel_size
+from dtgv_cli.io.images.series import Position, Series
+from dtgv_cli.io.images.subsets import flat_number
+
+_HEADER_BYTES = 1024
+_IMOD_FIELDS_OFFSET = 152
+_IMOD_STAMP = 1146047817
+
+
+def read_series(path: Path, resources: ExitStack) -> list[Series]:
+    # Many instruments leave out the map ID or the machine stamp.
+    with mrcfile.open(path, header_only=True, permissive=True) as mrc:
+        header, voxel, is_volume = mrc.header, mrc.voxel_size, mrc.is_volume()
+    stored_type, shape = data_dtype_from_header(header), tuple(map(int, data_shape_from_header(header)))
+    if stored_type == np.int8 and _has_unsigned_bytes(header):
+        stored_type = np.dtype(np.uint8)
+    if shape[:-2] == (1,):
+        shape = shape[1:]
+    start, plane_pixels = _HEADER_BYTES + int(header.nsymbt), math.prod(shape[-2:])
+    if header.nsymbt < 0 or start + math.prod(shape) * stored_type.itemsize > path.stat().st_size:
+        raise damaged("it has fewer pixels than its header claims")
+
+    def read_at(position: Position) -> np.ndarray:
+        offset = start + flat_number(position, shape[:-2]) * plane_pixels * stored_type.itemsize
+        return np.fromfile(path, stored_type, plane_pixels, offset=offset).reshape(shape[-2:])
+
+    # Exactly 1 Å is what writers put when they know no size.
+    y, x, z = (None if size == 1 else microns(size, "angstrom") for size in (voxel.y, voxel.x, voxel.z))
+    dtype = stored_type.newbyteorder("=")
+    axes = {2: "YX", 3: "ZYX" if is_volume else "IYX", 4: "TZYX"}[len(shape)]
+    return [
+        Series(
+            path,
+            shape,
+            axes,
+            dtype,
+            read_at,
+            pixel_size_um=pixel_size(y, x),
+            z_step_um=z if "Z" in axes else None,
+            saturation=highest_count(dtype),
+        )
+    ]
+
+
+def _has_unsigned_bytes(header: np.recarray) -> bool:
+    """MRC2014 makes bytes signed. IMOD has a flag for it, and other files betray themselves by their maximum."""
+    stamp, flags = struct.unpack_from("<ii", header.tobytes(), _IMOD_FIELDS_OFFSET)
+    return not flags & 1 if stamp == _IMOD_STAMP else bool(header.dmax > 127)
