@@ -43,16 +43,20 @@ def write_result(
     tags["extratags"] = tags.get("extratags", []) + look.pop("extratags")
     size = math.prod(series.shape) * dtype.itemsize + page_count * _DIRECTORY_BYTES
     with TiffWriter(path, bigtiff=size > _CLASSIC_TIFF_BYTES, byteorder="<", ome=False) as tiff:
+        pages = _pages(planes, samples, sample_axis=0 if separate > 1 else 2)
         tiff.write(
-            _pages(planes, samples, sample_axis=0 if separate > 1 else 2),
+            pages,
             shape=(page_count, separate, *series.plane_shape) if separate > 1 else (page_count, *stored_shape[3:]),
             dtype=dtype,
-            planarconfig="separate" if separate > 1 else "contig",
+            planarconfig="separate" if separate > 1 else "contig" if interleaved > 1 else None,
             metadata=None,
             software=_SOFTWARE,
             **tags,
             **look,
         )
+        # tifffile stops at the last page, and a generator may have work left after its last plane.
+        surplus = next(pages, None)
+        assert surplus is None
 
 
 def write_plain(path: Path, array: np.ndarray, pixel_size_um: tuple[float, float] | None = None) -> None:

@@ -52,7 +52,7 @@ def ome_description(series: Series, dtype: np.dtype, stored_shape: Any, creator:
     for key, value in (steps | {"TimeIncrement": series.time_step_s}).items():
         if value:
             metadata |= {key: value, f"{key}Unit": "µm" if key in steps else "s"}
-    channels = {
+    channels: dict[str, list[Any]] = {
         "Name": [_printable(name) for name in series.channel_names],
         "Color": [int.from_bytes(bytes([*colour, 255]), signed=True) for colour in series.look.channel_colours],
     }

@@ -50,7 +50,7 @@ class PlaneReader:
         shape, y = self._stored.shape, self._y_axis
         if (*shape[y : y + 2], math.prod(shape[y + 2 :])) != self._page_shape[1:] or self._stored.transform:
             # The pages cut across the planes, as when a YXC array is saved as Y pages of X by C.
-            return self._whole()[(*position[:y], slice(None), slice(None), *position[y:])]
+            return np.moveaxis(self._whole(), (y, y + 1), (-2, -1))[position]
         page, plane, sample = self._locate(position)
         return self._page(page)[plane, :, :, sample]
 

@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT, TiffPage, TiffPageSeries
@@ -30,11 +31,12 @@ def series_from_tags(path: Path, stored: TiffPageSeries) -> Series:
         raise Unreadable(f"has the colour model {model}, whose values are not counts; {EXPORT_AS_TIFF}")
 
     axes, warnings = stored.axes, [LOSSY_WARNING] if is_jpeg else []
-    described = json.loads(page.shaped_description) if _has_json(stored) else {}
+    described = _json_description(stored)
     if described and "axes" not in described:
         if axes.endswith("SYX") and is_rgb:
             # tifffile tags any stack of three or four slices as RGB unless it is told otherwise.
             axes = axes.replace("S", "Q")
+            warnings.append("its RGB tag looks like tifffile's default for a short stack, so it is read as slices")
         elif axes.endswith("QYX") and stored.shape[-1] <= 4 < min(stored.shape[-3:-1]):
             warnings.append(f"its planes are only {stored.shape[-1]} wide; if that axis is channels, save it as CYX")
     if page.bitspersample == 1:
@@ -73,8 +75,9 @@ def series_from_tags(path: Path, stored: TiffPageSeries) -> Series:
     )
 
 
-def _has_json(stored: TiffPageSeries) -> bool:
-    return stored.kind == "shaped" and (stored.keyframe.shaped_description or "").startswith("{")
+def _json_description(stored: TiffPageSeries) -> dict[str, Any]:
+    text = stored.keyframe.shaped_description or ""
+    return json.loads(text) if stored.kind == "shaped" and text.startswith("{") else {}
 
 
 def _palette(page: TiffPage) -> np.ndarray | None:

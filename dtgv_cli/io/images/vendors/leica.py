@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import liffile
 import numpy as np
@@ -37,7 +38,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
     return found
 
 
-def _series(path: Path, image: liffile.LifImageABC) -> Series:
+def _series(path: Path, image: Any) -> Series:
     block = image.memory_block
     if block.size < image.nbytes or not 0 <= block.offset <= path.stat().st_size - block.size:
         raise damaged(f"the pixels of {image.name!r} are not all there")
@@ -47,7 +48,7 @@ def _series(path: Path, image: liffile.LifImageABC) -> Series:
     dimensions = [*outer, *image.frames.frame_dims]
 
     def read_at(position: Position) -> np.ndarray:
-        frame = image.frame(**dict(zip(outer, position, strict=False)))  # type: ignore[arg-type]
+        frame = image.frame(**dict(zip(outer, position, strict=False)))
         return frame[:, :, position[-1]] if "S" in dimensions else frame
 
     def step(dimension: str) -> float | None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import mrcfile
 import numpy as np
+from mrcfile.constants import IMAGE_STACK_SPACEGROUP
 from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 
 from dtgv_cli.io.images.failures import damaged
@@ -22,7 +23,7 @@ _IMOD_STAMP = 1146047817
 def read_series(path: Path, resources: ExitStack) -> list[Series]:
     # Many instruments leave out the map ID or the machine stamp.
     with mrcfile.open(path, header_only=True, permissive=True) as mrc:
-        header, voxel, is_volume = mrc.header, mrc.voxel_size, mrc.is_volume()
+        header, voxel = mrc.header, mrc.voxel_size
     stored_type, shape = data_dtype_from_header(header), tuple(map(int, data_shape_from_header(header)))
     if stored_type == np.int8 and _has_unsigned_bytes(header):
         stored_type = np.dtype(np.uint8)
@@ -39,7 +40,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
     # Exactly 1 Å is what writers put when they know no size.
     y, x, z = (None if size == 1 else microns(size, "angstrom") for size in (voxel.y, voxel.x, voxel.z))
     dtype = stored_type.newbyteorder("=")
-    axes = {2: "YX", 3: "ZYX" if is_volume else "IYX", 4: "TZYX"}[len(shape)]
+    axes = {2: "YX", 3: "IYX" if header.ispg == IMAGE_STACK_SPACEGROUP else "ZYX", 4: "TZYX"}[len(shape)]
     return [
         Series(
             path,
