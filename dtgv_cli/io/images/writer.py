@@ -37,6 +37,7 @@ def write_result(
     samples = interleaved * separate
     page_count = series.plane_count // samples
     stored_shape = (page_count, separate, 1, *series.plane_shape, interleaved)
+    page_shape = (separate,) * (separate > 1) + series.plane_shape + (interleaved,) * (interleaved > 1)
 
     tags = _description_tags(series, dtype, stored_shape, ome)
     look = _look_tags(series, dtype, samples)
@@ -46,7 +47,7 @@ def write_result(
         pages = _pages(planes, samples, sample_axis=0 if separate > 1 else 2)
         tiff.write(
             pages,
-            shape=(page_count, separate, *series.plane_shape) if separate > 1 else (page_count, *stored_shape[3:]),
+            shape=(page_count, *page_shape),
             dtype=dtype,
             planarconfig="separate" if separate > 1 else "contig" if interleaved > 1 else None,
             metadata=None,

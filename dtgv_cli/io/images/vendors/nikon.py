@@ -28,8 +28,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
             # Closing the file drops its memory map, which would otherwise grow with every frame read.
             with file:
                 frame = file.read_frame(flat_number(position[: len(loops)], loops)).reshape(frame_shape)
-                # Colour cameras store blue first.
-                return frame[index.get("C", 0), :, :, -1 - index.get("S", 0)].copy()
+                return frame[index.get("C", 0), :, :, index.get("S", 0)].copy()
 
         axes = "".join(sizes).replace("U", "Q")
         whole = _with_metadata(Series(path, tuple(sizes.values()), axes, np.dtype(file.dtype), read_at), file)
