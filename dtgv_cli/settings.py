@@ -67,7 +67,7 @@ class Settings:
         "auto", word("auto", otherwise=number(0, 1, above_low=True)), MODEL, "X|auto",
         "Smoothing across the fibres relative to along them, in (0, 1]: lower follows the direction more strictly.")
     background: float = _option(
-        0.0, number(-1e30, 1e30), MODEL, "X",
+        0.0, number(0, 1e30), MODEL, "X",
         "Camera offset plus stray light, in the input's units. It is taken out of the result.")
     boundary: str = _option(
         "open", word("open", "periodic"), MODEL, "open|periodic",

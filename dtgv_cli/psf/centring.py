@@ -9,6 +9,7 @@ from dtgv_cli.limits import MAX_PSF_FILE_WIDTH
 
 _NEGLIGIBLE_OFFSET = 0.02
 _LOPSIDED_SKEWNESS = 0.1
+_WIDEST_TYPED_KERNEL = 5
 
 
 def has_corner_origin(picture: np.ndarray) -> bool:
@@ -25,11 +26,13 @@ def centre_offset(kernel: np.ndarray, *, measured: bool) -> np.ndarray:
     """How far, in (y, x) pixels, the kernel's centre lies from where it belongs."""
     middle = np.array(kernel.shape) // 2
     centroid, variance, third_moment = _moments(kernel)
+    is_small_and_odd = max(kernel.shape) <= _WIDEST_TYPED_KERNEL and kernel.size % 2 == 1
+    is_lopsided = np.any(abs(third_moment) > _LOPSIDED_SKEWNESS * variance**1.5)
     if measured:
         # The faint halo is where noise and stray light pull on the centroid.
-        centroid = _moments(np.maximum(kernel - 0.1 * kernel.max(), 0))[0]
-    elif kernel[tuple(middle)] == kernel.max() and np.any(abs(third_moment) > _LOPSIDED_SKEWNESS * variance**1.5):
-        # A lopsided kernel has no one centre, and its maker has put the peak there on purpose.
+        centroid = _moments(np.maximum(kernel - 0.03 * kernel.max(), 0))[0]
+    elif kernel[tuple(middle)] == kernel.max() and (is_lopsided or is_small_and_odd):
+        # Such a kernel has no one centre, and its maker has put the peak there on purpose.
         return np.zeros(2)
     offset = centroid - middle
     return np.where(abs(offset) < _NEGLIGIBLE_OFFSET, 0.0, offset)

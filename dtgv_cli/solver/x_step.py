@@ -14,19 +14,6 @@ _BAND_PIXELS = 32768
 _STRIP_WIDTH = 24
 
 
-@kernel("void({real}[:, :, ::1], int64, {real}[:, :, :, ::1], boolean)")
-def _exchange(band: np.ndarray, start: int, strips: np.ndarray, into_strips: bool) -> None:
-    """Copy between a band of whole rows and the same rows of the strips. Both are complex, viewed as real."""
-    width = strips.shape[3]
-    for strip in range(strips.shape[0]):
-        for plane in range(band.shape[0]):
-            for i in range(band.shape[1]):
-                here, there = band[plane, i, strip * width : (strip + 1) * width], strips[strip, plane, start + i]
-                source, target = (here, there) if into_strips else (there, here)
-                for j in range(here.size):
-                    target[j] = source[j]
-
-
 @kernel("void({real}[:, ::1], {real}[:, ::1], int64, float64[:, ::1])")
 def _measure_change(new: np.ndarray, old: np.ndarray, width: int, sums: np.ndarray) -> None:
     """‖new − old‖² and ‖old‖² of each row's first `width` pixels."""
@@ -86,11 +73,20 @@ class XStep:
         change, size = np.sqrt(self._sums[: self._image_shape[0]].sum(axis=0))
         return float(change), float(size)
 
+    def _matching_views(self, band: np.ndarray, start: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The same frequencies in a band of whole rows and in the strips: the full strips, then the last one."""
+        planes, height, _ = band.shape
+        strips = self._strips[:, :, start : start + height]
+        cut = (len(strips) - 1) * _STRIP_WIDTH
+        full = band[:, :, :cut].reshape(planes, height, -1, _STRIP_WIDTH).transpose(2, 0, 1, 3)
+        return [(full, strips[:-1]), (band[:, :, cut:], strips[-1, :, :, : self._half - cut])]
+
     def _forward_rows(self, rhs: np.ndarray, bands: range) -> None:
         for band in bands:
             start = band * self._band_height
             rows = scipy.fft.rfft(rhs[:, start : start + self._band_height])
-            _exchange[self._real](rows.view(self._real), start, self._strips.view(self._real), True)
+            for in_band, in_strips in self._matching_views(rows, start):
+                in_strips[...] = in_band
 
     def _solve_strips(self, strips: range) -> None:
         for k in strips:
@@ -106,7 +102,8 @@ class XStep:
             rows = slice(band * self._band_height, (band + 1) * self._band_height)
             planes, height, _ = x[:, rows].shape
             f = self._gathered[bands][: planes * height * self._half].reshape(planes, height, self._half)
-            _exchange[self._real](f.view(self._real), rows.start, self._strips.view(self._real), False)
+            for in_band, in_strips in self._matching_views(f, rows.start):
+                in_band[...] = in_strips
             new = scipy.fft.irfft(f, self._shape[1], overwrite_x=True)
             _measure_change[self._real](new[U], x[U, rows], self._image_shape[1], self._sums[rows])
             x[:, rows] = new

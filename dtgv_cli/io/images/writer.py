@@ -6,6 +6,7 @@ OME input or name and for other known axes, and tifffile's JSON for the rest.
 
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -80,7 +81,7 @@ def _description_tags(series: Series, dtype: np.dtype, stored_shape: tuple[int, 
     if not wants_ome and fits_imagej(series, dtype):
         return imagej_tags(series)
     # Readers drop the axes of length 1 from OME, and give a plain sequence another name.
-    suits_ome = 1 not in series.sizes.values() and set(series.axes) <= set("TZCEYXS") and set(series.axes) - set("YXS")
+    suits_ome = 1 not in series.sizes.values() and re.fullmatch("[TZCE]+(YXS?|SYX)", series.axes)
     description = ome_description(series, dtype, stored_shape, _SOFTWARE) if wants_ome or suits_ome else None
     if description is None and ome:
         raise InputError(

@@ -7,6 +7,10 @@ from tifffile import COMPRESSION, TiffFile, TiffFrame, TiffPage
 
 from dtgv_cli.io.images.failures import check_compression_ratio, check_size, damaged
 
+# Description, resolution, colour map, and the metadata of STK, Zeiss SEM, LSM, FEI and ImageJ.
+# Other tags are broken in healthy files often enough.
+_TAGS_WITH_MEANING = {270, 282, 283, 320, 33629, 34118, 34412, 34682, 50839}
+
 
 def check_directories(tiff: TiffFile) -> None:
     """Follow the chain of image directories to its proper end."""
@@ -30,6 +34,12 @@ def check_directories(tiff: TiffFile) -> None:
         offset = number_at(offset + layout.tagnosize + tags * layout.tagsize, layout.offsetformat)
     if not seen or len(tiff.pages) < len(seen):
         raise damaged("its list of planes cannot be read")
+    # tifffile skips a tag whose value is cut off, and OME-XML is often the last thing in a file.
+    for page in (tiff.pages.first, tiff.pages.get(len(seen) - 1, cache=False)):
+        entries = range(number_at(page.offset, layout.tagnoformat))
+        codes = {number_at(page.offset + layout.tagnosize + n * layout.tagsize, f"{tiff.byteorder}H") for n in entries}
+        if any(code not in page.aspage().tags for code in codes & _TAGS_WITH_MEANING):
+            raise damaged("its metadata run past the end of the file")
 
 
 def check_page(page: TiffPage | TiffFrame) -> None:

@@ -80,15 +80,16 @@ def _ome_series(path: Path, ome: Element, resources: ExitStack) -> list[Series]:
         all_series = [stored for stored in tiff.series if stored.kind == "ome"]
     except ValueError:
         return []  # tifffile gives up if a missing member's number of planes is not stated.
+    knows_its_uuid = ome.get("UUID") in listed_files(ome).values()
+
+    def is_to_be_read(file: TiffFile) -> bool:
+        return len(members) > 1 or file is tiff or (not knows_its_uuid and path.samefile(file.filehandle.path))
+
     images = ome.findall("{*}Image")
     found = []
     for stored in _without_thumbnails(all_series):
         series, planes = series_from_tags(path, stored), PlaneReader(stored)
-        own_pages = {
-            number
-            for number, page in enumerate(stored)
-            if page is not None and (len(members) > 1 or path.samefile(page.parent.filehandle.path))
-        }
+        own_pages = {number for number, page in enumerate(stored) if page is not None and is_to_be_read(page.parent)}
         if not own_pages:
             continue
         planes.check(own_pages)

@@ -1,0 +1,52 @@
+"""The paper's Algorithm 1: Sobel edges, a disk mask, the Hough transform, and its column norms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from skimage.transform import hough_line
+
+from dtgv_cli.direction.tensor import wrap_degrees
+
+_EDGE_THRESHOLD = 4
+
+
+@dataclass(frozen=True)
+class HoughAnalysis:
+    """Each stage of the algorithm. The columns of `transform` and the `scores` belong to the rising `angles_deg`."""
+
+    edges: np.ndarray
+    transform: np.ndarray
+    angles_deg: np.ndarray
+    scores: np.ndarray
+
+    @property
+    def theta_deg(self) -> float:
+        return float(self.angles_deg[np.argmax(self.scores)]) if self.scores.any() else 0.0
+
+
+def hough_analysis(image: np.ndarray) -> HoughAnalysis:
+    edges = _thin_edges(image) & _disk(image.shape)
+    normals = np.arange(-90, 90)
+    transform, _, _ = hough_line(edges, np.radians(normals))
+    angles = np.array([wrap_degrees(90.0 - normal) for normal in normals])
+    order = np.argsort(angles)
+    transform = transform[:, order].astype(np.float64)
+    return HoughAnalysis(edges, transform, angles[order], np.sum(transform**2, axis=0))
+
+
+def _thin_edges(image: np.ndarray) -> np.ndarray:
+    """Strong Sobel responses that peak across the edge. The paper leaves open how it makes the edge map binary."""
+    values = image.astype(np.float64)
+    gx, gy = ndimage.sobel(values, axis=1) ** 2, ndimage.sobel(values, axis=0) ** 2
+    power = gx + gy
+    around = np.pad(power, 1)
+    peak_in_row = (power >= around[1:-1, :-2]) & (power > around[1:-1, 2:])
+    peak_in_column = (power >= around[:-2, 1:-1]) & (power > around[2:, 1:-1])
+    return (power > _EDGE_THRESHOLD * power.mean()) & np.where(gx >= gy, peak_in_row, peak_in_column)
+
+
+def _disk(shape: tuple[int, ...]) -> np.ndarray:
+    """Diagonals are the longest lines in a rectangle, and would win without this mask."""
+    y, x = (np.arange(side) - (side - 1) / 2 for side in shape)
+    return y[:, None] ** 2 + x**2 <= (min(shape) / 2) ** 2

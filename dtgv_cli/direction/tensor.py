@@ -1,0 +1,63 @@
+"""Directions from the structure tensor: one for the whole image, or one per pixel.
+
+Angles run counter-clockwise from the x axis as displayed, with row 0 on top.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtgv_cli.smoothing import smooth
+
+_GLOBAL_SIGMA = 3.0
+_TAPER = 0.15
+
+
+@dataclass(frozen=True)
+class Direction:
+    theta_deg: float
+    """In (−90, 90]."""
+    coherence: float
+    """1 if all edges are parallel, 0 if no direction stands out."""
+
+
+def wrap_degrees(angle: float) -> float:
+    """The same direction, in (−90, 90]."""
+    return angle if -90 < angle <= 90 else 90 - (90 - angle) % 180
+
+
+def global_direction(image: np.ndarray, threads: int = 1) -> Direction:
+    """The direction along which the smoothed image changes least."""
+    gx, gy = _gradients(smooth(_normalised(image), _GLOBAL_SIGMA, threads))
+    # Mirrored borders add edges of the mirrored direction, so they fade out.
+    fade_y, fade_x = (_taper(side) for side in image.shape)
+    xx, yy, xy = (float(fade_y @ product @ fade_x) for product in (gx * gx, gy * gy, gx * gy))
+    theta = math.degrees(0.5 * math.atan2(2 * xy, yy - xx))
+    return Direction(wrap_degrees(theta), min(math.hypot(2 * xy, yy - xx) / (xx + yy), 1.0) if xx + yy else 0.0)
+
+
+def direction_field(image: np.ndarray, window: float, sigma: float = 1.0, threads: int = 1) -> np.ndarray:
+    """The angle at each pixel in radians, from edges within about `window` pixels. It needs a denoised image."""
+    gx, gy = _gradients(smooth(image, sigma, threads))
+    angle = np.arctan2(smooth(2 * gx * gy, window, threads), smooth(gy * gy - gx * gx, window, threads))
+    angle *= 0.5
+    return angle
+
+
+def _normalised(image: np.ndarray) -> np.ndarray:
+    """float32 about 0 and within ±1, so that no intensity scale overflows when squared."""
+    centred = image - np.mean(image, dtype=np.float64).astype(np.result_type(image, np.float32))
+    return (centred / (np.abs(centred).max() or 1)).astype(np.float32, copy=False)
+
+
+def _taper(side: int) -> np.ndarray:
+    distance = np.minimum(np.arange(side) + 0.5, side - 0.5 - np.arange(side))
+    return (np.sin(np.pi / 2 * np.minimum(distance / (_TAPER * side), 1)) ** 2).astype(np.float32)
+
+
+def _gradients(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scharr's differences along columns and rows, whose angle error is far below that of plain ones."""
+    padded = np.pad(image, 1, mode="edge")
+    dx, dy = padded[:, 2:] - padded[:, :-2], padded[2:] - padded[:-2]
+    return 10 * dx[1:-1] + 3 * (dx[2:] + dx[:-2]), 10 * dy[:, 1:-1] + 3 * (dy[:, 2:] + dy[:, :-2])

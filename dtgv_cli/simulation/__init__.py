@@ -1,0 +1,1 @@
+"""Test images with a known truth."""

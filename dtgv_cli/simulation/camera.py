@@ -1,0 +1,24 @@
+"""Blur and photon noise."""
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+
+def photons_for_snr(snr_db: float, pixels: int) -> float:
+    """The mean count per pixel at the paper's SNR, 10 log10(N/√N) for N photons in all."""
+    return 10 ** (snr_db / 5) / pixels
+
+
+def expose(
+    scene: np.ndarray, psf: np.ndarray, photons: float, seed: int = 0, periodic: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts with a mean of `photons`, and the scene in the same units.
+
+    Past its borders the scene is mirrored, or wraps around as in the paper.
+    """
+    margins = [(side - 1 - side // 2, side // 2) for side in psf.shape]
+    extended = np.pad(scene, margins, "wrap") if periodic else np.pad(scene, margins, "symmetric")
+    blurred = fftconvolve(extended, psf, "valid").clip(0)
+    scale = photons / blurred.mean()
+    # RandomState, unlike Generator, promises the same numbers in every NumPy release.
+    return np.random.RandomState(seed).poisson(blurred * scale), scene * scale

@@ -1,0 +1,101 @@
+"""Small image files in every lossless form, and shorthand for reading them."""
+
+import struct
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from dtgv_cli.io.images.reader import open_image
+from dtgv_cli.io.images.writer import write_result
+
+_GREEN = np.outer([0, 257, 0], range(256)).astype(np.uint16)
+
+
+def counts(shape, dtype=np.uint16):
+    return np.random.default_rng(0).integers(1, 120, shape).astype(dtype)
+
+
+def read_all(path):
+    """The only series of a file, and all its pixels."""
+    with open_image(path) as image:
+        (series,) = image.series
+        planes = np.array([series.read_plane(index) for index in series.indices()])
+    stacked = planes.reshape(*series.sizes.values(), *series.plane_shape)
+    return series, np.moveaxis(stacked, (-2, -1), (series.axes.index("Y"), series.axes.index("X")))
+
+
+def rewrite(path, dtype=np.float32, ome=False):
+    """Pass a file through the reader and the writer, and return the copy."""
+    copy = path.with_name("copy.tif")
+    with open_image(path) as image:
+        series = image.series[0]
+        planes = (series.read_plane(index).astype(dtype) for index in series.indices())
+        write_result(copy, series, planes, np.dtype(dtype), ome=ome)
+    return copy
+
+
+def _tiff(dtype=np.uint16, **options):
+    def write(path, pixels):
+        tifffile.imwrite(path, pixels.astype(dtype), **{"photometric": "minisblack"} | options)
+
+    return write
+
+
+def _imagej_signed(path, pixels):
+    tifffile.imwrite(path, pixels.astype(np.uint16) + 32768, imagej=True, metadata={"cf": 0, "c0": -32768, "c1": 1})
+
+
+def _stk(path, pixels):
+    """MetaMorph lists only the first plane, and counts the rest in a tag of six numbers for each."""
+    stack = pixels.astype(np.uint16).reshape(-1, *pixels.shape[-2:])
+    per_plane = (1, 2, 2451545, 0, 2451545, 0) * len(stack)
+    tags = [(33628, "I", 2, (0, 0), True), (33629, "2I", 3 * len(stack), per_plane, True)]
+    tifffile.imwrite(path, stack[0], metadata=None, extratags=tags)
+    with tifffile.TiffFile(path, is_stk=False) as tiff:
+        first, second = (tiff.pages.first.tags[code].offset for code in (33628, 33629))
+    content = bytearray(path.read_bytes() + stack[1:].tobytes())
+    struct.pack_into("<I", content, second + 4, len(stack))
+    struct.pack_into("<HI", content, first + 2, 5, 1)
+    path.write_bytes(content)
+
+
+def _palette_png(path, pixels):
+    image = Image.fromarray(pixels.astype(np.uint8))
+    image.putpalette((_GREEN.T // 257).astype(np.uint8).tobytes())
+    image.save(path)
+
+
+def _mrc(path, pixels):
+    pytest.importorskip("mrcfile").write(path, pixels.astype(np.int16))
+
+
+# Each takes a path and counts below 128.
+LOSSLESS_STACKS = {
+    "plain.tif": _tiff(metadata=None),
+    "lzw.tif": _tiff(compression="lzw", predictor=True, rowsperstrip=5),
+    "tiled deflate.tiff": _tiff(compression="zlib", tile=(16, 16), metadata=None),
+    "zstd.tif": _tiff(compression="zstd"),
+    "packbits.tif": _tiff(np.uint8, compression="packbits"),
+    "big endian.TIF": _tiff(byteorder=">"),
+    "bigtiff.btf": _tiff(bigtiff=True),
+    "signed.tif": _tiff(np.int16),
+    "32 bits.tif": _tiff(np.uint32),
+    "half.tif": _tiff(np.float16),
+    "double.tif": _tiff(np.float64, byteorder=">", compression="zlib", predictor=True),
+    "min is white.tif": _tiff(photometric="miniswhite"),
+    "palette.tif": _tiff(np.uint8, photometric="palette", colormap=_GREEN, compression="zlib"),
+    "série.ome.tif": _tiff(ome=True),
+    "imagej.tif": _tiff(imagej=True),
+    "imagej one directory.tif": _tiff(imagej=True, truncate=True, byteorder=">"),
+    "imagej signed.tif": _imagej_signed,
+    "metamorph.stk": _stk,
+    "tem.mrc": _mrc,
+}
+LOSSLESS_PLANES = LOSSLESS_STACKS | {
+    "8 bits.PNG": lambda path, pixels: Image.fromarray(pixels.astype(np.uint8)).save(path),
+    "16 bits.png": lambda path, pixels: path.write_bytes(imagecodecs.png_encode(pixels.astype(np.uint16))),
+    "indexed.png": _palette_png,
+}
