@@ -3,24 +3,23 @@
 import numpy as np
 from scipy import ndimage
 
-from dtgv_cli.threads import map_threads, split
+from dtgv_cli.bands import Band, map_bands
 
 _TRUNCATE = 3.0
-# A column pass over more rows than this leaves the cache.
-_BAND_ROWS = 256
+
+
+def reach_of(sigma: float) -> int:
+    return int(_TRUNCATE * sigma + 0.5)
 
 
 def smooth(image: np.ndarray, sigma: float, threads: int = 1) -> np.ndarray:
     """Filter with mirrored borders."""
     result = np.empty_like(image)
-    reach = int(_TRUNCATE * sigma + 0.5)
 
-    def smooth_band(rows: range) -> None:
-        top = max(rows.start - reach, 0)
-        band = ndimage.gaussian_filter(image[top : rows.stop + reach], sigma, truncate=_TRUNCATE)
-        result[rows.start : rows.stop] = band[rows.start - top : rows.stop - top]
+    def smooth_band(band: Band) -> None:
+        result[band.rows] = ndimage.gaussian_filter(image[band.padded], sigma, truncate=_TRUNCATE)[band.inner]
 
-    map_threads(smooth_band, split(len(image), max(1, len(image) // _BAND_ROWS)), threads)
+    map_bands(smooth_band, image.shape, reach_of(sigma), threads)
     return result
 
 
@@ -36,5 +35,7 @@ def fill(image: np.ndarray, known: np.ndarray) -> np.ndarray:
     if reached.all():
         return filled
     height, width = image.shape
-    coarse = fill(filled[::2, ::2], reached[::2, ::2]).repeat(2, axis=0).repeat(2, axis=1)
+    pair_up = np.pad(np.stack([filled * reached, reached]), ((0, 0), (0, height % 2), (0, width % 2)))
+    total, count = pair_up.reshape(2, -1, 2, (width + 1) // 2, 2).sum(axis=(2, 4))
+    coarse = fill(total / np.maximum(count, 1), count > 0).repeat(2, axis=0).repeat(2, axis=1)
     return np.where(reached, filled, coarse[:height, :width])

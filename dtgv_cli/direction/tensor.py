@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtgv_cli.smoothing import smooth
+from dtgv_cli.bands import Band, map_bands
+from dtgv_cli.smoothing import reach_of, smooth
 
 _GLOBAL_SIGMA = 3.0
 _TAPER = 0.15
@@ -28,11 +29,15 @@ def wrap_degrees(angle: float) -> float:
 
 
 def global_direction(image: np.ndarray, threads: int = 1) -> Direction:
-    """The direction along which the smoothed image changes least."""
-    gx, gy = _gradients(smooth(_normalised(image), _GLOBAL_SIGMA, threads))
+    """The direction along which the smoothed image changes least. Its values must be far from overflow."""
     # Mirrored borders add edges of the mirrored direction, so they fade out.
     fade_y, fade_x = (_taper(side) for side in image.shape)
-    xx, yy, xy = (float(fade_y @ product @ fade_x) for product in (gx * gx, gy * gy, gx * gy))
+
+    def tensor_of(band: Band) -> list[float]:
+        gx, gy = (g[band.inner] for g in _gradients(smooth(image[band.padded], _GLOBAL_SIGMA)))
+        return [float(fade_y[band.rows] @ np.einsum("ij,ij,j->i", p, q, fade_x)) for p, q in ((gx, gx), (gy, gy), (gx, gy))]
+
+    xx, yy, xy = np.sum(map_bands(tensor_of, image.shape, reach_of(_GLOBAL_SIGMA) + 1, threads), axis=0).tolist()
     theta = math.degrees(0.5 * math.atan2(2 * xy, yy - xx))
     return Direction(wrap_degrees(theta), min(math.hypot(2 * xy, yy - xx) / (xx + yy), 1.0) if xx + yy else 0.0)
 
@@ -43,12 +48,6 @@ def direction_field(image: np.ndarray, window: float, sigma: float = 1.0, thread
     angle = np.arctan2(smooth(2 * gx * gy, window, threads), smooth(gy * gy - gx * gx, window, threads))
     angle *= 0.5
     return angle
-
-
-def _normalised(image: np.ndarray) -> np.ndarray:
-    """float32 about 0 and within ±1, so that no intensity scale overflows when squared."""
-    centred = image - np.mean(image, dtype=np.float64).astype(np.result_type(image, np.float32))
-    return (centred / (np.abs(centred).max() or 1)).astype(np.float32, copy=False)
 
 
 def _taper(side: int) -> np.ndarray:

@@ -1,0 +1,126 @@
+"""Turns an image as it was stored into the solver's data: non-negative, scaled, and with its bad pixels marked."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dtgv_cli.bands import Band, map_bands
+from dtgv_cli.errors import InputError
+from dtgv_cli.restoration.hot_pixels import find_hot_pixels
+from dtgv_cli.smoothing import fill, reach_of, smooth
+from dtgv_cli.solver.penalties import Traits
+
+# The paper's γ, relative to the maximum. It keeps the logarithm finite.
+_LEAST_GAMMA = 1e-10
+_FILL_REACH = 8
+
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """b = (image + lift) / unit. Where a pixel is not `known`, b holds a guess from its neighbours."""
+
+    b: np.ndarray
+    known: np.ndarray
+    psf: np.ndarray
+    gamma: float
+    unit: float
+    lift: float
+    traits: Traits
+    spread: float
+    """The standard deviation of b."""
+    warnings: tuple[str, ...]
+
+    def in_input_units(self, u: np.ndarray) -> np.ndarray:
+        return (np.maximum(u, 0) * u.dtype.type(self.unit) - u.dtype.type(self.lift)).astype(np.float32, copy=False)
+
+
+def observe(
+    image: np.ndarray, psf: np.ndarray, background: float, real: np.dtype, *, as_published: bool = False, threads: int = 1
+) -> Observation:
+    """`as_published` divides by the maximum and keeps hot pixels. Otherwise the unit is the level of the bright parts."""
+    known = np.isfinite(image)
+    low, high = _range(image, known)
+    lift = max(-low, 0.0)
+    peak = high + lift or 1.0
+    b = np.empty(image.shape, real)
+
+    def scale(band: Band) -> None:
+        b[band.rows] = np.where(known[band.rows], (image[band.rows].astype(np.float64) + lift) / peak, 0)
+
+    map_bands(scale, b.shape, 0, threads)
+    gamma = background / peak
+    warnings = []
+    if missing := known.size - np.count_nonzero(known):
+        warnings.append(f"{_pixels(missing)} NaN or infinite; the result is filled in from the neighbours there")
+        _fill_in_place(b, known, threads)
+    if lift:
+        warnings.append(
+            f"it has negative values, down to {low:.4g}, which counts cannot have; it was lifted, restored and lowered again"
+        )
+    if not as_published:
+        rows, columns = find_hot_pixels(b, gamma, psf, threads)
+        if rows.size:
+            warnings.append(
+                f"{_pixels(rows.size)} hot, the first at x = {columns[0]}, y = {rows[0]}; "
+                "the result is filled in from the neighbours there"
+            )
+            known[rows, columns] = False
+            _fill_in_place(b, known, threads)
+
+    level, spread, noise, roughness = _moments(b, gamma, threads)
+    unit = 1.0 if as_published else level
+    b /= unit
+    traits = Traits(noise / unit, roughness / unit, _darkness(b), sharpness=float(np.sum(psf**2)))
+    gamma = gamma / unit or _LEAST_GAMMA
+    return Observation(b, known, psf, gamma, unit * peak, lift, traits, spread / unit, tuple(warnings))
+
+
+def _pixels(count: int) -> str:
+    return "1 pixel is" if count == 1 else f"{count:,} pixels are"
+
+
+def _range(image: np.ndarray, known: np.ndarray) -> tuple[float, float]:
+    if known.all():
+        low, high = float(image.min()), float(image.max())
+    elif known.any():
+        low, high = float(image.min(where=known, initial=np.inf)), float(image.max(where=known, initial=-np.inf))
+    else:
+        low = high = 0.0
+    if max(high, high - low) > float(np.finfo(np.float32).max) / 1e3:
+        raise InputError(f"its values run from {low:.3g} to {high:.3g}, beyond what float32 can restore; rescale it")
+    return low, high
+
+
+def _fill_in_place(b: np.ndarray, known: np.ndarray, threads: int) -> None:
+    def fill_band(band: Band) -> None:
+        if not known[band.rows].all():
+            b[band.rows] = fill(b[band.padded], known[band.padded])[band.inner]
+
+    map_bands(fill_band, b.shape, _FILL_REACH, threads)
+
+
+def _moments(b: np.ndarray, gamma: float, threads: int) -> tuple[float, float, float, float]:
+    """The level Σg²/Σg of the smoothed signal g, the spread, the noise and the roughness."""
+    mean = b.dtype.type(b.mean(dtype=np.float64))
+
+    def sums(band: Band) -> list[float]:
+        near = smooth(b[band.padded], 1.0)
+        far = smooth(near, math.sqrt(3))
+        g, own = np.maximum(far[band.inner] - gamma, 0), b[band.rows]
+        terms = g, g * g, (own - mean) ** 2, (own - near[band.inner]) ** 2, np.abs(ndimage.laplace(far)[band.inner])
+        return [float(term.sum()) for term in terms]
+
+    first, second, variance, noise, roughness = np.sum(map_bands(sums, b.shape, reach_of(3), threads), axis=0) / b.size
+    # Next to a background that explains nearly everything, the noise is the only scale left.
+    level = max(second / first if first else 0.0, 0.1 * math.sqrt(noise), 1e-6 * float(mean)) or 1.0
+    return float(level), math.sqrt(variance), math.sqrt(noise), float(roughness)
+
+
+def _darkness(b: np.ndarray) -> float:
+    """From strips spread over the image, which is close enough for a penalty."""
+    strips = [b[top : top + 32] for top in range(0, len(b), max(32, len(b) // 8))]
+    return float(np.mean([np.mean(1 / (smooth(strip, 2.0) + 0.05)) for strip in strips]))
