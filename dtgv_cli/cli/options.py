@@ -1,0 +1,91 @@
+"""Click flags made from the declared settings, and a `--help` that shows them in groups."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+from click.shell_completion import CompletionItem
+
+from dtgv_cli.cli.terminal import log
+from dtgv_cli.settings import OPTIONS, Option
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_UNGROUPED = "General"
+_WORDS = {
+    "psf": ("gauss:", "disk:", "airy:", "none"),
+    "direction": ("auto", "local", "global", "hough", "none"),
+}
+_NAMING_FILES = ("SPEC", "PATH", "FILE")
+
+
+class _Flag(click.Option):
+    def __init__(self, *args: Any, group: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.group = group
+
+
+class GroupedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if row := parameter.get_help_record(ctx):
+                groups.setdefault(getattr(parameter, "group", _UNGROUPED), []).append(row)
+        for title, rows in groups.items():
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
+
+def setting_flags(*keys: str) -> Callable[[Function], Function]:
+    """Add a flag for each of these settings. The command gets the text under the key, for `parse_values`."""
+
+    def decorate(function: Function) -> Function:
+        for key in reversed(keys):
+            function = _flag(OPTIONS[key])(function)
+        return function
+
+    return decorate
+
+
+def verbosity_flags(function: Function) -> Function:
+    """Add -q and -v, which set the level of `terminal.log`."""
+
+    def flag(short: str, long: str, level: int, help: str) -> Callable[[Function], Function]:
+        def apply(ctx: click.Context, parameter: click.Parameter, given: bool) -> None:
+            if given:
+                log.setLevel(level)
+
+        return click.option(short, long, is_flag=True, expose_value=False, callback=apply, help=help)
+
+    quiet = flag("-q", "--quiet", logging.WARNING, "Show only warnings and errors.")
+    verbose = flag("-v", "--verbose", logging.DEBUG, "Show details, and the traceback of an error.")
+    return quiet(verbose(function))
+
+
+def completions(words: tuple[str, ...], incomplete: str, *, files: bool) -> list[CompletionItem]:
+    """The words that fit, or else files: shells cannot offer both at once."""
+    fitting = [CompletionItem(word) for word in words if word.startswith(incomplete)]
+    return [CompletionItem(incomplete, type="file")] if files and not (incomplete and fitting) else fitting
+
+
+def _flag(option: Option) -> Callable[[Function], Function]:
+    names = [name for name in (option.short, option.flag, option.key) if name]
+    if option.metavar is None:
+        return click.option(*names, cls=_Flag, group=option.group, help=option.help, is_flag=True, default=None)
+    kinds = option.metavar.split("|")
+    words = _WORDS.get(option.key, tuple(kind for kind in kinds if kind.islower()))
+    files = any(kind in _NAMING_FILES for kind in kinds)
+    default = option.shown_default or option.default
+    shown = "" if default is None else f"  [{default}]"
+    repeats = isinstance(option.default, tuple)
+    return click.option(
+        *names,
+        cls=_Flag,
+        group=option.group,
+        help=option.help + shown,
+        metavar=option.metavar,
+        multiple=repeats,
+        callback=(lambda ctx, parameter, values: values or None) if repeats else None,
+        shell_complete=lambda ctx, parameter, incomplete: completions(words, incomplete, files=files),
+    )

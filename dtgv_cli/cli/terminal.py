@@ -1,0 +1,63 @@
+"""Lines for the user. Messages go through `log` to standard error, and a command's answer through `echo`."""
+
+import logging
+import os
+import re
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+
+import click
+
+log = logging.getLogger("dtgv")
+_PREFIXES = {logging.WARNING: "warning: ", logging.ERROR: "error: "}
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a file's name can neither break a line nor command the terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def echo(line: str) -> None:
+    """Write one line to standard output."""
+    encoding = sys.stdout.encoding or "utf-8"
+    click.echo(_for_reading(line).encode(encoding, "backslashreplace").decode(encoding))
+
+
+@contextmanager
+def logging_to_terminal() -> Iterator[None]:
+    handler, level = _Lines(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        lines = [_PREFIXES.get(record.levelno, "") + message] if message else []
+        if record.exc_info:
+            lines += "".join(traceback.format_exception(*record.exc_info)).splitlines()
+        # A log on a full disk, or a terminal that was closed, must not end a night's work.
+        with suppress(OSError), _above_progress_bar():
+            for line in lines:
+                sys.stderr.write(_for_reading(line) + "\n")
+            sys.stderr.flush()
+
+
+def _above_progress_bar() -> AbstractContextManager[object]:
+    if "tqdm" not in sys.modules or not sys.stderr.isatty():
+        return nullcontext()
+    return sys.modules["tqdm"].tqdm.external_write_mode(file=sys.stderr)
+
+
+def _for_reading(line: str) -> str:
+    """Paths are absolute, for workers elsewhere. Those below the working folder are shown as a user types them."""
+    with suppress(OSError):
+        line = re.sub(rf"(?<!\S){re.escape(os.getcwd() + os.sep)}(?=\S)", "", line)
+    return printable(line)

@@ -1,0 +1,135 @@
+"""The JSON report beside every result. docs/report-format.md describes its fields."""
+
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dtgv_cli.errors import InputError
+from dtgv_cli.io.atomic import atomic_write
+
+SCHEMA = 1
+_REPORT_START = b'"schema"'
+_NUMBER, _NUMBER_OR_NULL = (int, float), (int, float, type(None))
+# What a reader may rely on. A list gives the form of each of its items.
+_FORM: dict[str, Any] = {
+    "version": str,
+    "input": {
+        "path": str,
+        "relative_path": str,
+        "sha256": str,
+        "shape": [int],
+        "axes": str,
+        "dtype": str,
+        "series": int,
+        "series_count": int,
+        "files": [str],
+    },
+    "output": {"name": str, "bytes": int},
+    "settings": dict,
+    "channels": [{"name": str, "lambda": _NUMBER, "direction": str, "anisotropy": _NUMBER, "window": _NUMBER_OR_NULL}],
+    "planes": [
+        {
+            "index": dict,
+            "channel": int,
+            "direction": str,
+            "theta_deg": _NUMBER_OR_NULL,
+            "coherence": _NUMBER_OR_NULL,
+            "anisotropy": _NUMBER,
+            "lambda": _NUMBER,
+            "iterations": int,
+            "converged": bool,
+            "seconds": _NUMBER,
+        }
+    ],
+    "warnings": [str],
+}
+
+
+class NotAReport(InputError):
+    """Some other program's file, which a search through a folder passes over."""
+
+
+@dataclass(frozen=True)
+class Report:
+    path: Path
+    content: dict[str, Any]
+
+    @property
+    def result_path(self) -> Path:
+        return self.path.parent / os.path.basename(self.content["output"]["name"])
+
+    @property
+    def input_path(self) -> Path:
+        """Where the input is now: it may have moved along with the report, or stayed. It may also be gone."""
+        recorded = self.content["input"]
+        moved_along = Path(os.path.normpath(self.path.parent.resolve() / recorded["relative_path"]))
+        return moved_along if os.path.isfile(moved_along) else Path(recorded["path"])
+
+
+def relative_to_report(path: Path, report_path: Path) -> str:
+    """The `relative_path` that `Report.input_path` follows."""
+    try:
+        return Path(os.path.relpath(path.parent.resolve() / path.name, report_path.parent.resolve())).as_posix()
+    except ValueError:  # On another drive.
+        return path.as_posix()
+
+
+def write_report(path: Path, content: dict[str, Any]) -> None:
+    text = json.dumps(_strict({"schema": SCHEMA} | content), indent=1, ensure_ascii=False, allow_nan=False)
+    with atomic_write(path) as temporary:
+        # A name that is not valid Unicode comes out as JSON's own \udcxx escapes.
+        temporary.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def read_report(path: Path) -> Report:
+    """Raises NotAReport for a foreign file, and a plain InputError for a report that cannot be used."""
+    foreign = NotAReport(f"{path}: is not a report of dtgv; give the .json file beside a result")
+    try:
+        if path.exists() and not path.is_file():
+            raise foreign
+        text = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check its name and permissions") from None
+    remedy = "restore its image again with --overwrite"
+    try:
+        content = json.loads(text, parse_constant=lambda _: None)
+    except (ValueError, RecursionError):
+        if _REPORT_START in text[:32] and path.name.endswith(".dtgv.json"):
+            raise InputError(f"{path}: is truncated or damaged; {remedy}") from None
+        raise foreign from None
+    if not isinstance(content, dict) or not content.keys() >= {"schema", "input", "settings", "planes"}:
+        raise foreign
+    if content["schema"] != SCHEMA:
+        raise InputError(f"{path}: has schema {content['schema']}, and this dtgv reads {SCHEMA}; update dtgv")
+    if (field := _first_misfit(content, _FORM)) is not None:
+        raise InputError(f"{path}: its field {field.lstrip('.')} is missing or damaged; {remedy}")
+    return Report(path, content)
+
+
+def _first_misfit(value: Any, form: Any) -> str | None:
+    """The dotted name, below `value`, of the first field that does not have its form."""
+    if isinstance(form, dict):
+        if not isinstance(value, dict):
+            return ""
+        for key, inner in form.items():
+            if (below := _first_misfit(value.get(key, ...), inner)) is not None:
+                return f".{key}{below}"
+        return None
+    if isinstance(form, list):
+        if not isinstance(value, list):
+            return ""
+        return next((below for item in value if (below := _first_misfit(item, form[0])) is not None), None)
+    return None if isinstance(value, form) else ""
+
+
+def _strict(value: Any) -> Any:
+    """Plain Python values, with null for NaN and infinity, which JSON does not have."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    plain = value.item() if hasattr(value, "item") else value
+    return None if isinstance(plain, float) and not math.isfinite(plain) else plain
