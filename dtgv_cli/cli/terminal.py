@@ -10,13 +10,10 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 
 import click
 
+from dtgv_cli.report.wording import printable
+
 log = logging.getLogger("dtgv")
 _PREFIXES = {logging.WARNING: "warning: ", logging.ERROR: "error: "}
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a file's name can neither break a line nor command the terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def echo(line: str) -> None:
