@@ -28,7 +28,13 @@ _ORIENTATION_TAG, _COLOUR_MAP_TAG = 274, 320
 
 
 def write_result(
-    path: Path, series: Series, planes: Iterable[np.ndarray], dtype: np.dtype, *, ome: bool = False
+    path: Path,
+    series: Series,
+    planes: Iterable[np.ndarray],
+    dtype: np.dtype,
+    *,
+    ome: bool = False,
+    software: str = _SOFTWARE,
 ) -> None:
     """Stream `planes`, given in the order of `series.indices()`, to exactly `path`."""
     dtype = np.dtype(dtype)
@@ -52,7 +58,7 @@ def write_result(
             dtype=dtype,
             planarconfig="separate" if separate > 1 else "contig" if interleaved > 1 else None,
             metadata=None,
-            software=_SOFTWARE,
+            software=software,
             **tags,
             **look,
         )
