@@ -25,11 +25,11 @@ class _Dtgv(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return importlib.import_module(f"dtgv_cli.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
 
-    def main(self, args: Sequence[str] | None = None, *_: Any, **extra: Any) -> NoReturn:  # type: ignore[override]
+    def main(self, args: Sequence[str] | None = None, *_: Any, **__: Any) -> NoReturn:
         os.environ.update(dict.fromkeys(_LIBRARY_THREADS, "1"))
         with logging_to_terminal(), raising_on_signals():
             try:
-                status = super().main(args, **extra | {"prog_name": "dtgv", "standalone_mode": False})
+                status = super().main(args, "dtgv", standalone_mode=False)
             except (Exception, Interrupted) as error:
                 status = _explain(error)
         sys.exit(status or 0)

@@ -30,7 +30,7 @@ class GroupedCommand(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
-            if row := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
                 groups.setdefault(getattr(parameter, "group", _UNGROUPED), []).append(row)
         for title, rows in groups.items():
             with formatter.section(title):
@@ -77,7 +77,7 @@ def _flag(option: Option) -> Callable[[Function], Function]:
     words = _WORDS.get(option.key, tuple(kind for kind in kinds if kind.islower()))
     files = any(kind in _NAMING_FILES for kind in kinds)
     default = option.shown_default or option.default
-    shown = "" if default is None else f"  [{default}]"
+    shown = "" if default is None else f"  [{default:g}]" if isinstance(default, float) else f"  [{default}]"
     repeats = isinstance(option.default, tuple)
     return click.option(
         *names,

@@ -13,6 +13,8 @@ import click
 from dtgv_cli.report.wording import printable
 
 log = logging.getLogger("dtgv")
+# The level of a line that -q keeps, and that is neither a warning nor an error.
+ALWAYS = logging.WARNING + 1
 _PREFIXES = {logging.WARNING: "warning: ", logging.ERROR: "error: "}
 
 

@@ -52,6 +52,10 @@ class NotAReport(InputError):
     """Some other program's file, which a search through a folder passes over."""
 
 
+class DamagedReport(InputError):
+    """A report of ours that was cut short or edited."""
+
+
 @dataclass(frozen=True)
 class Report:
     path: Path
@@ -85,7 +89,7 @@ def write_report(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_report(path: Path) -> Report:
-    """Raises NotAReport for a foreign file, and a plain InputError for a report that cannot be used."""
+    """Raises NotAReport for a foreign file, and another InputError for a report that cannot be used."""
     foreign = NotAReport(f"{path}: is not a report of dtgv; give the .json file beside a result")
     try:
         if path.exists() and not path.is_file():
@@ -98,14 +102,14 @@ def read_report(path: Path) -> Report:
         content = json.loads(text, parse_constant=lambda _: None)
     except (ValueError, RecursionError):
         if _REPORT_START in text[:32] and path.name.endswith(".dtgv.json"):
-            raise InputError(f"{path}: is truncated or damaged; {remedy}") from None
+            raise DamagedReport(f"{path}: is truncated or damaged; {remedy}") from None
         raise foreign from None
     if not isinstance(content, dict) or not content.keys() >= {"schema", "input", "settings", "planes"}:
         raise foreign
     if content["schema"] != SCHEMA:
         raise InputError(f"{path}: has schema {content['schema']}, and this dtgv reads {SCHEMA}; update dtgv")
     if (field := _first_misfit(content, _FORM)) is not None:
-        raise InputError(f"{path}: its field {field.lstrip('.')} is missing or damaged; {remedy}")
+        raise DamagedReport(f"{path}: its field {field.lstrip('.')} is missing or damaged; {remedy}")
     return Report(path, content)
 
 
