@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from dtgv_cli.report.drawing import ACCENT, add_heading, draw_strokes, new_figure, rendered, show_image
 from dtgv_cli.report.residual import normalised_residual
 from dtgv_cli.report.views import Window, bin_size, binned, contrast, detail_window, overview
 from dtgv_cli.report.wording import describe_direction, describe_metrics
 from dtgv_cli.restoration.result import FIELD_STEP, Metrics, Result
+from dtgv_cli.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +85,10 @@ def write_preview(path: Path, panels: Sequence[PreviewPanel], title: str) -> Non
         with new_figure(width, _HEADING + _TITLE + _LARGE + _GAP) as figure:
             _draw_row(figure, panel)
             strips.append(rendered(figure))
-    Image.fromarray(np.vstack(strips)).save(path, format="PNG")
+    # By this mark a later run knows that it may replace the picture.
+    signature = PngImagePlugin.PngInfo()
+    signature.add_text("Software", f"dtgv {__version__}")
+    Image.fromarray(np.vstack(strips)).save(path, format="PNG", pnginfo=signature)
 
 
 def _draw_row(figure: "Figure", panel: PreviewPanel) -> None:
@@ -100,8 +104,8 @@ def _draw_row(figure: "Figure", panel: PreviewPanel) -> None:
     result, shape = panel.result, panel.shape
     add_heading(figure, _summary(panel), top=10, size=12, color="black" if result.converged else "firebrick")
     limits = contrast(result.image, panel.restored_detail)
-    scale = f"black {limits[0]:.4g}, white {limits[1]:.4g}"
-    for column, (view, name) in enumerate([(panel.observed, f"Input ({scale})"), (result.image, "Result (the same)")]):
+    names = f"Input, shown from {limits[0]:.4g} to {limits[1]:.4g}", "Result, with the same contrast"
+    for column, (view, name) in enumerate(zip((panel.observed, result.image), names, strict=True)):
         axes = place(_GAP + column * (_LARGE + _GAP), _GAP, _LARGE, _LARGE)
         show_image(axes, view, limits, name, shape)
         rows, columns = panel.window
@@ -157,6 +161,7 @@ def _draw_history(axes: "Axes", metrics: Metrics) -> None:
     axes.set_title("RMSE")
     axes.set_xlabel("iteration", labelpad=0, size=9)
     axes.locator_params(axis="x", integer=True, nbins=5)
+    axes.set_ylim(0, 1.05 * max(history) or 1)
     axes.yaxis.set_major_formatter("{x:.3g}")
     axes.tick_params(labelsize=8)
     axes.grid(alpha=0.3)

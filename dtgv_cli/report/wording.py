@@ -21,3 +21,7 @@ def describe_direction(direction: str, theta_deg: float | None) -> str:
 def describe_metrics(rmse: float | None, isnr: float | None, ssim: float | None) -> str:
     forms = (("RMSE {:.4g}", rmse), ("ISNR {:.2f} dB", isnr), ("SSIM {:.3f}", ssim))
     return ", ".join(form.format(value) for form, value in forms if value is not None)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
