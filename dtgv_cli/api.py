@@ -54,13 +54,18 @@ def estimate_direction(image: ArrayLike, method: str = "global") -> Direction:
     """The main direction of a 2-D image: `global` to a fraction of a degree, or `hough` as in the paper."""
     if method not in ("global", "hough"):
         raise SettingError(f"method: {method!r} is not known; use global or hough")
-    b = observe(_as_plane(image, "image"), np.ones((1, 1)), 0.0, np.dtype(np.float32)).b
+    b = without_bad_pixels(_as_plane(image, "image"))
     direction = global_direction(b)
     if method == "hough":
         from dtgv_cli.direction.hough import hough_analysis
 
         return Direction(hough_analysis(b).theta_deg, direction.coherence)
     return direction
+
+
+def without_bad_pixels(plane: np.ndarray) -> np.ndarray:
+    """The plane as the estimators see it: scaled, with NaN and hot pixels filled in."""
+    return observe(plane, np.ones((1, 1)), 0.0, np.dtype(np.float32)).b
 
 
 def _settings(config: str | os.PathLike[str] | None, given: dict[str, Any]) -> Settings:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from pathlib import Path
 
-from dtgv_cli.batch.digests import set_sha256, sha256
 from dtgv_cli.batch.names import Outputs
 from dtgv_cli.batch.recipe import Recipe
 from dtgv_cli.errors import InputError
+from dtgv_cli.io.digests import set_sha256, sha256
 from dtgv_cli.io.json_report import DamagedReport, NotAReport, Report, read_report
 from dtgv_cli.io.signatures import is_preview, is_result
 

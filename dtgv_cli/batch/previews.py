@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dtgv_cli.batch.record import name_plane
 from dtgv_cli.batch.sources import Channel, Source
 from dtgv_cli.batch.task import Task
 from dtgv_cli.io.atomic import atomic_write
 from dtgv_cli.io.images.series import Index
 from dtgv_cli.report.preview import PreviewPanel, write_preview
+from dtgv_cli.report.wording import describe_index
 from dtgv_cli.restoration.result import Result
 
 
@@ -18,7 +18,7 @@ class Preview:
 
     def add(self, channel: Channel, index: Index, scene: np.ndarray, result: Result) -> None:
         self._panels[channel.number] = PreviewPanel.of(
-            ", ".join(part for part in (channel.name, name_plane(index)) if part),
+            ", ".join(part for part in (channel.name, describe_index(index)) if part),
             scene,
             result,
             channel.psf.kernel,

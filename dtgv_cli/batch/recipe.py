@@ -6,9 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from dtgv_cli.batch.digests import sha256
 from dtgv_cli.batch.paths import absolute
 from dtgv_cli.errors import InputError, SettingError
+from dtgv_cli.io.digests import sha256
 from dtgv_cli.psf.spec import FORMS, is_file_spec
 from dtgv_cli.settings import RunOptions, Settings
 

@@ -4,12 +4,13 @@ import re
 from dataclasses import asdict
 from typing import Any
 
-from dtgv_cli.batch.digests import set_sha256, sha256
 from dtgv_cli.batch.sources import Channel, Source
 from dtgv_cli.batch.task import Task
+from dtgv_cli.io.digests import set_sha256, sha256
 from dtgv_cli.io.images.reader import ImageFile
 from dtgv_cli.io.images.series import Index
 from dtgv_cli.io.json_report import Report, relative_to_report
+from dtgv_cli.report.wording import describe_index
 from dtgv_cli.restoration.model import Choice, Model
 from dtgv_cli.restoration.result import Result
 from dtgv_cli.version import __version__
@@ -109,13 +110,9 @@ class Record:
                 kinds.setdefault(_FIGURE.sub("", warning), []).append((plane["index"], warning))
         merged = []
         for (index, warning), *others in kinds.values():
-            where = f"plane {name_plane(index)}" + (f" and {len(others)} more" if others else "")
+            where = f"plane {describe_index(index)}" + (f" and {len(others)} more" if others else "")
             merged.append(f"{where}: {warning}" if len(self._planes) > 1 else warning)
         return merged
-
-
-def name_plane(index: Index) -> str:
-    return " ".join(f"{axis}={position}" for axis, position in index.items())
 
 
 def recorded_choices(report: Report) -> list[Choice]:

@@ -12,7 +12,7 @@ from dtgv_cli.batch.task import Demand
 from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.images.reader import ImageFile, open_image
 from dtgv_cli.io.images.series import Index, Series
-from dtgv_cli.io.psf_file import PixelSize, Psf, check_psf, load_psf
+from dtgv_cli.io.psf_file import PixelSize, Psf, check_psf, load_psf, specs_by_channel
 from dtgv_cli.restoration.memory import START_UP_BYTES, least_bytes, untiled_bytes
 
 _RESULT_BYTES = 4
@@ -118,11 +118,7 @@ def _scene_shape(series: Series) -> tuple[int, int]:
 
 def _channels(series: Series, recipe: Recipe) -> list[Channel]:
     settings, count = recipe.settings, series.channel_count
-    if len(settings.psf) not in (1, count):
-        raise InputError(
-            f"it has {count} channel{'s' * (count > 1)}, and {len(settings.psf)} PSFs were given; "
-            "give one PSF, or one for each channel"
-        )
+    specs = specs_by_channel(settings.psf, count)
     indices: list[list[Index]] = [[] for _ in range(count)]
     for index in series.indices():
         if not series.is_alpha(index):
@@ -130,8 +126,8 @@ def _channels(series: Series, recipe: Recipe) -> list[Channel]:
     pixel_size = (settings.pixel_size_um,) * 2 if settings.pixel_size_um else series.pixel_size_um
     names = series.channel_names if len(series.channel_names) == count else ("",) * count
     channels = []
-    for number in range(count):
-        spec, digest = (items[number % len(items)] for items in (settings.psf, recipe.psf_sha256))
+    for number, spec in enumerate(specs):
+        digest = recipe.psf_sha256[number % len(recipe.psf_sha256)]
         psf = _load_once(spec, digest, pixel_size, settings.raw_psf, _scene_shape(series))
         channels.append(Channel(number, names[number], psf, indices[number]))
     return channels

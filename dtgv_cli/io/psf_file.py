@@ -28,6 +28,7 @@ class Psf:
 
     kernel: np.ndarray
     notes: tuple[str, ...] = ()
+    pixel_size_um: PixelSize | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,15 @@ def check_psf(spec: str, raw: bool) -> None:
     """Raise a SettingError for all that is wrong with a PSF whatever the image."""
     if is_file_spec(spec) or not needs_pixel_size(parse_spec(spec)):
         load_psf(spec, raw=raw)
+
+
+def specs_by_channel(specs: tuple[str, ...], channel_count: int) -> tuple[str, ...]:
+    if len(specs) not in (1, channel_count):
+        raise InputError(
+            f"it has {channel_count} channel{'s' * (channel_count > 1)}, and {len(specs)} PSFs were given; "
+            "give one PSF, or one for each channel"
+        )
+    return specs * (channel_count // len(specs))
 
 
 def load_psf(
@@ -68,12 +78,13 @@ def load_psf(
             depends_on_image = bool(picture.pixel_size_um and pixel_size_um and not raw)
             kernel, notes = _from_picture(picture, pixel_size_um, raw, image_shape)
             notes = [f"{label}: {note}" for note in notes]
+            pixel_size_um = pixel_size_um or picture.pixel_size_um
         depends_on_image = True
         if image_shape is not None:
             _check_fit(kernel, image_shape)
     except InputError as error:
         raise (InputError if depends_on_image else SettingError)(f"{label}: {error}") from None
-    return Psf(kernel, tuple(notes))
+    return Psf(kernel, tuple(notes), pixel_size_um)
 
 
 def _from_picture(
