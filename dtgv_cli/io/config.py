@@ -157,7 +157,7 @@ def _compose(text: str, path: Path) -> yaml.Node | None:
         for event in yaml.parse(text, yaml.SafeLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_CONFIG_DEPTH:
-                raise _too_deep(path, event.start_mark and event.start_mark.line + 1)
+                raise _too_deep(path, event.start_mark.line + 1 if event.start_mark else None)
         return yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         mark = error.context_mark or error.problem_mark

@@ -19,6 +19,6 @@ def expose(
     margins = [(side - 1 - side // 2, side // 2) for side in psf.shape]
     extended = np.pad(scene, margins, "wrap") if periodic else np.pad(scene, margins, "symmetric")
     blurred = fftconvolve(extended, psf, "valid").clip(0)
-    scale = photons / blurred.mean()
+    scale = photons / (blurred.mean() or 1)
     # RandomState, unlike Generator, promises the same numbers in every NumPy release.
     return np.random.RandomState(seed).poisson(blurred * scale), scene * scale

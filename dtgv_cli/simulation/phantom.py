@@ -5,19 +5,17 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from dtgv_cli.simulation.kinds import KINDS
 from dtgv_cli.smoothing import smooth
 
 _STEP = 0.5
 _WIDTHS = (0.8, 1.2, 1.8, 2.6)
-# For each kind: the spread of starting angles in radians, how far the common flow bends, and fibres per 100 pixels of side.
-_KINDS = {"straight": (0.0, 0.0, 30), "curved": (0.05, 0.55, 45), "crossing": (math.pi, 0.25, 22)}
-KINDS = tuple(_KINDS)
 
 
 def fibre_phantom(shape: tuple[int, int], kind: str = "curved", angle_deg: float = 30, seed: int = 0) -> np.ndarray:
     """Fibres of several widths and uneven brightness on a faint haze, with maximum 1."""
     random = np.random.RandomState(seed)
-    spread, bend, density = _KINDS[kind]
+    spread, bend, density = KINDS[kind]
     flow = math.radians(angle_deg) + bend * _smooth_noise(random, shape, 70)
     # Fibres have a bounded length, so a larger image needs more of them.
     length = min(1.2 * max(shape), 600)
@@ -49,7 +47,9 @@ def _trace(random: np.random.RandomState, flow: np.ndarray, spread: float, count
         for distance in np.arange(_STEP / 2, reach.max(), _STEP):
             angles = turns + ndimage.map_coordinates(flow, points, order=1, mode="nearest")
             points += way * (_STEP if distance > _STEP else _STEP / 2) * np.array([-np.sin(angles), np.cos(angles)])
-            glow = brightness * np.clip((reach - distance) / 15, 0, 1) * (1 + 0.3 * np.sin(way * distance / 14 + phases))
+            glow = (
+                brightness * np.clip((reach - distance) / 15, 0, 1) * (1 + 0.3 * np.sin(way * distance / 14 + phases))
+            )
             inside = np.all((points >= 0) & (points < size), axis=0)
             (y, x), (fy, fx) = points[:, inside].astype(int), points[:, inside] % 1
             for dy, dx in np.ndindex(2, 2):

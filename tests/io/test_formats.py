@@ -171,7 +171,7 @@ def test_lif_is_read_in_imagej_order_with_its_calibration(tmp_path):
 def test_a_missing_reader_says_what_to_install(tmp_path, monkeypatch, suffix):
     (tmp_path / f"a{suffix}").write_bytes(bytes(2000))
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"pip install 'dtgv-cli\[formats\]'"):
+    with pytest.raises(InputError, match=r"pip install '.\[formats\]'"):
         read_all(tmp_path / f"a{suffix}")
 
 

@@ -51,7 +51,7 @@ def open_image(path: Path) -> Iterator[ImageFile]:
         with reading(path):
             found = _format_of(path)
             if found.library and not importlib.util.find_spec(found.library):
-                raise Unreadable(f"needs the {found.library} library; install it with: pip install 'dtgv-cli[formats]'")
+                raise Unreadable(f"needs the {found.library} library; in dtgv's clone, run: pip install '.[formats]'")
             series = importlib.import_module(f"{__package__}.{found.module}").read_series(path, resources)
             if not series:
                 raise Unreadable("holds no 2-D image; check that it is the right file, and whole")

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -43,6 +44,10 @@ class Series:
         if self.dtype.kind not in "iuf":
             raise Unreadable(f"has {self.dtype} pixels, which are not counts; {EXPORT_AS_TIFF}")
         check_size(self.plane_shape, self.plane_count)
+
+    @classmethod
+    def of_plane(cls, path: Path, plane: np.ndarray, pixel_size_um: tuple[float, float] | None = None) -> Self:
+        return cls(path, plane.shape, "YX", plane.dtype, lambda _: plane, pixel_size_um=pixel_size_um)
 
     @property
     def plane_shape(self) -> tuple[int, int]:

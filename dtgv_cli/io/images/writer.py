@@ -69,8 +69,7 @@ def write_result(
 
 def write_plain(path: Path, array: np.ndarray, pixel_size_um: tuple[float, float] | None = None) -> None:
     """Write one 2-D array, with its (y, x) pixel size if that is known."""
-    series = Series(path, array.shape, "YX", array.dtype, lambda _: array, pixel_size_um=pixel_size_um)
-    write_result(path, series, [array], array.dtype)
+    write_result(path, Series.of_plane(path, array, pixel_size_um), [array], array.dtype)
 
 
 def _pages(planes: Iterable[np.ndarray], samples: int, sample_axis: int) -> Iterator[np.ndarray]:

@@ -1,0 +1,134 @@
+"""`dtgv simulate`."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dtgv_cli.cli.options import GroupedCommand, setting_flags, verbosity_flags
+from dtgv_cli.cli.outputs import PATH, TIFF_SUFFIXES, check_output, overwrite_flag, writing
+from dtgv_cli.cli.terminal import echo, log
+from dtgv_cli.errors import SettingError
+from dtgv_cli.limits import MAX_PHANTOM_WIDTH
+from dtgv_cli.parsers import Parser, count, number
+from dtgv_cli.settings import from_values, parse_values
+from dtgv_cli.simulation.kinds import KINDS
+
+_PHANTOM: dict[str, Any] = {"shape": (256, 256), "kind": "curved", "angle_deg": 30}
+
+
+def _checked(parse: Parser) -> Callable[[click.Context, click.Parameter, str | None], object]:
+    def callback(ctx: click.Context, parameter: click.Parameter, text: str | None) -> object:
+        try:
+            return None if text is None else parse(text)
+        except ValueError as error:
+            raise SettingError(f"{parameter.opts[0].lstrip('-')}: {error}") from None
+
+    return callback
+
+
+def _shape(text: object) -> object:
+    sides = re.split("[x×]", str(text).lower(), maxsplit=1)
+    return count(MAX_PHANTOM_WIDTH)(sides[-1]), count(MAX_PHANTOM_WIDTH)(sides[0])
+
+
+@click.command("simulate", cls=GroupedCommand)
+@click.argument("clean", type=PATH, required=False)
+@setting_flags("psf", "raw_psf", "pixel_size", "boundary")
+@click.option(
+    "-o",
+    "--output",
+    type=PATH,
+    metavar="FILE",
+    required=True,
+    help="The noisy image, NAME.tif. The truth is written beside it as NAME.truth.tif.",
+)
+@click.option(
+    "--photons",
+    metavar="MEAN",
+    callback=_checked(number(0, 1e9, above_low=True)),
+    help="The mean count of a pixel: higher is less noisy.",
+)
+@click.option(
+    "--snr",
+    metavar="DB",
+    callback=_checked(number(0, 80)),
+    help="Or the paper's signal-to-noise ratio: a plane holds 10^(DB/5) photons in all.",
+)
+@click.option(
+    "--seed",
+    type=click.IntRange(0, 2**31),
+    default=0,
+    metavar="N",
+    help="Another seed gives other fibres and other noise.",
+    show_default=True,
+)
+@click.option(
+    "--phantom",
+    "kind",
+    type=click.Choice(list(KINDS), case_sensitive=False),
+    help=f"The fibres that are drawn without CLEAN.  [{_PHANTOM['kind']}]",
+)
+@click.option(
+    "--angle",
+    "angle_deg",
+    metavar="DEGREES",
+    callback=_checked(number(-360, 360)),
+    help=f"Their main direction, counter-clockwise from the x axis.  [{_PHANTOM['angle_deg']}]",
+)
+@click.option(
+    "--size",
+    "shape",
+    metavar="N|WxH",
+    callback=_checked(_shape),
+    help="The phantom's size in pixels.  [{1}x{0}]".format(*_PHANTOM["shape"]),
+)
+@overwrite_flag
+@verbosity_flags
+def command(
+    clean: Path | None, output: Path, photons: float | None, snr: float | None, seed: int, overwrite: bool, **typed: Any
+) -> None:
+    """Make a blurred, noisy test image and its truth.
+
+    \b
+    Examples:
+      dtgv simulate --psf gauss:2 --photons 20 -o fibres.tif
+      dtgv restore fibres.tif --psf gauss:2 --reference fibres.truth.tif --preview
+      dtgv simulate clean.tif --psf disk:5 --snr 37 --boundary periodic -o noisy.tif
+
+    CLEAN is blurred and given Poisson noise. Without it, a phantom of fibres is drawn.
+    """
+    phantom = {key: value for key in _PHANTOM if (value := typed.pop(key)) is not None}
+    settings, _ = from_values(parse_values(typed))
+    if not settings.psf:
+        raise SettingError("psf: it is needed; give one such as --psf gauss:2, or --psf none")
+    if (photons is None) == (snr is None):
+        raise SettingError("the noise needs one of --photons and --snr; give one, such as --photons 20")
+    if clean and phantom:
+        raise SettingError(f"--phantom, --angle and --size draw an image in place of {clean}; leave out them or it")
+    truth = output.parent / re.sub(r"(?i)(\.ome)?\.[^.]*$", r".truth\g<0>", output.name, count=1)
+    sources = [Path(spec) for spec in settings.psf] + ([clean] if clean else [])
+    for path in (output, truth):
+        check_output(path, TIFF_SUFFIXES, sources, overwrite)
+
+    from dtgv_cli.io.images.writer import write_result
+    from dtgv_cli.io.psf_file import check_psf
+    from dtgv_cli.simulation.camera import photons_for_snr
+    from dtgv_cli.simulation.phantom import fibre_phantom
+    from dtgv_cli.simulation.scene import Scene
+
+    for spec in settings.psf:
+        check_psf(spec, settings.raw_psf)
+    scene = Scene.read(clean) if clean else Scene.of(output, fibre_phantom(**_PHANTOM | phantom, seed=seed))
+    photons = photons or photons_for_snr(snr or 0, scene.planes[0].size)
+    exposure = scene.expose(settings, photons, seed)
+    for warning in exposure.warnings:
+        log.warning("%s", warning)
+    is_ome = output.stem.lower().endswith(".ome")
+    with writing(output) as noisy_file, writing(truth) as truth_file:
+        for path, planes in ((noisy_file, exposure.counts), (truth_file, exposure.truth)):
+            write_result(path, exposure.series, planes, planes.dtype, ome=is_ome)
+    echo(f"wrote {output}, with {photons:.3g} photons per pixel")
+    echo(f"wrote {truth}, its truth, for --reference")

@@ -1,0 +1,38 @@
+"""The CSV of `dtgv report`: a row for each restored plane."""
+
+import csv
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from dtgv_cli.report.runs import METRICS, Run, metrics_of
+from dtgv_cli.report.wording import describe_index, printable
+
+_OF_PLANE = ("direction", "theta_deg", "coherence", "anisotropy", "lambda", "iterations", "converged", "seconds")
+_COLUMNS = ("input", "result", "plane", "channel", "channel_name", *_OF_PLANE, *METRICS, "warnings")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_table(path: Path, runs: Iterable[Run]) -> None:
+    # Without the byte-order mark, Excel reads the accents in a legacy code page.
+    with path.open("w", encoding="utf-8-sig", newline="") as file:
+        # Quotes also keep a name with a semicolon in one cell where a spreadsheet splits at those.
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        csv.writer(file).writerow(_COLUMNS)
+        writer.writerows([_cell(value) for value in row] for run in runs for row in _rows(run))
+
+
+def _rows(run: Run) -> Iterator[list[object]]:
+    files = [str(run.report.input_path), run.name]
+    for plane in run.planes:
+        place = [describe_index(plane["index"]), plane["channel"], run.channel_name(plane)]
+        figures = [plane[key] for key in _OF_PLANE]
+        yield [*files, *place, *figures, *metrics_of(plane), " | ".join(run.warnings)]
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str):
+        return value
+    # The apostrophe tells a spreadsheet that this is text, and no formula.
+    return "'" * value.lstrip().startswith(_FORMULA_STARTS) + printable(value)
