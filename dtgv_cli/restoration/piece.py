@@ -25,12 +25,13 @@ class Piece:
         periodic: bool,
         rho: float | None = None,
         threads: int = 1,
+        centred: bool = False,
     ) -> None:
         self._traits, self._rho, self._inside = observation.traits, rho, (slice(b.shape[0]), slice(b.shape[1]))
         self._contrast = observation.spread * math.sqrt(b.size)
         data = data_on_grid(b, known, observation.gamma, observation.psf, periodic)
         start = b if rho else np.maximum(smooth(b, 1.0, threads) - b.dtype.type(observation.gamma), 0)
-        self._admm = Admm(data, extend(start, data.b.shape), threads)
+        self._admm = Admm(data, extend(start, data.b.shape), centred=centred, threads=threads)
 
     @property
     def grid_u(self) -> np.ndarray:

@@ -57,7 +57,7 @@ def restore_plane(
         piece = Piece(observation, tile.cut(observation.b), tile.cut(observation.known), settings.boundary == "periodic" and tile.whole, rho, threads)
         angle = math.radians(theta)
         if model.direction == "local":
-            piece.solve(model.lam / model.anisotropy**0.8, Regulariser(*settings.alphas, tied=True), 0, _PILOT_ITERATIONS)
+            piece.solve(model.lam / model.anisotropy**0.8, Regulariser(*settings.alphas), 0, _PILOT_ITERATIONS)
             angle = direction_field(piece.grid_u, model.window, threads=threads)
             field_deg = np.degrees(angle[: image.shape[0] : FIELD_STEP, : image.shape[1] : FIELD_STEP])
 
@@ -67,7 +67,7 @@ def restore_plane(
             if progress:
                 progress(min(1.0, settings.tol / max(error, 1e-30)))
 
-        outcome = piece.solve(model.lam, Regulariser(*settings.alphas, angle, model.anisotropy), settings.tol, settings.max_iter, watch)
+        outcome = piece.solve(model.lam, Regulariser(*settings.alphas, math.radians(theta), model.anisotropy, np.array([np.cos(angle), np.sin(angle), 0 * angle + model.anisotropy, 0 * angle + 1]) if model.direction == 'local' else None), settings.tol, settings.max_iter, watch)
         tile.add(observation.in_input_units(piece.u), restored)
         del piece
         iterations, converged = max(iterations, outcome.iterations), converged and outcome.converged

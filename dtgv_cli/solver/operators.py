@@ -34,10 +34,3 @@ def gradient(u: np.ndarray, m: np.ndarray, w: np.ndarray) -> None:
     """w = ∇̃u."""
     for i in range(u.shape[0]):
         gradient_row(u[i], u[i - 1], m, w[0, i], w[1, i])
-
-
-@kernel("void({real}[:, :, ::1], {real}[::1], {real}[:, ::1])")
-def add_adjoint(w: np.ndarray, m: np.ndarray, u: np.ndarray) -> None:
-    """u += ∇̃ᵀw."""
-    for i in range(u.shape[0]):
-        add_adjoint_row(w[0, i], w[1, i], m, u[i], u[i - 1])

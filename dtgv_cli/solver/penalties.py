@@ -33,7 +33,7 @@ def balanced_penalties(lam: float, regulariser: Regulariser, traits: Traits) -> 
     noise, roughness = np.clip(traits.noise, 0.003, 3), np.clip(traits.roughness, 3e-4, 0.1)
     darkness, sharpness = np.clip(traits.darkness, 0.1, 20), max(traits.sharpness, 1e-3)
     a = max(regulariser.a, 0.03)
-    in_prox, in_operator = (a, 1.0) if isinstance(regulariser.theta, np.ndarray) else (1.0, a)
+    in_prox, in_operator = (a, 1.0) if regulariser.field is not None else (1.0, a)
     # The fit is for α1 = 1/3, and a common factor on λ, α and ρ changes nothing.
     scale = 3 * regulariser.alpha1
     lam /= scale

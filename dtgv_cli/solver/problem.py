@@ -8,12 +8,18 @@ ADMM splits it as z = Hx, with x = (u, w), in four blocks:
 
 One angle θ lives in the operators: ∇̃ = M∇ with M = diag(1, a) R(θ). A field θ(x) would make HᵀH differ from pixel
 to pixel, so there the operators stay plain and the norms become ‖M z2‖ and ‖M z3 Mᵀ‖. For constant θ the two agree.
+
+The paper's stencil is backward differences. The centred stencil holds w = ∇̃u, so that x = u, z2 = 0, and z3 is the
+Hessian of u.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+
+# The planes of x and of the right-hand side. Aᵀ is applied to the first in the x-step.
+AU, U, W1, W2 = range(4)
 
 
 @dataclass(frozen=True)
@@ -30,21 +36,27 @@ class Data:
 
 @dataclass(frozen=True)
 class Regulariser:
-    """DTGV² along `theta`: radians counter-clockwise from the x axis as displayed, one angle or one per pixel."""
+    """DTGV² along `theta`, in radians counter-clockwise from the x axis as displayed."""
 
     alpha0: float
     alpha1: float
-    theta: float | np.ndarray = 0.0
+    theta: float = 0.0
     a: float = 1.0
-    tied: bool = False
-    """Hold w = ∇̃u, as α0 = ∞ would. That halves the FFTs and, for α0 ≥ 2 α1, hardly moves the minimiser."""
+    field: np.ndarray | None = None
+    """cos θ, sin θ, a, and a factor on α0 and α1, for each pixel. `theta` is then unused, and `a` a typical value."""
 
-    def operator_matrix(self) -> tuple[float, float, float, float]:
-        """M by rows, such that ∇̃ = M (Dx, Dy)."""
-        if isinstance(self.theta, np.ndarray):
-            return 1.0, 0.0, 0.0, 1.0
+    def operator_matrix(self) -> np.ndarray:
+        """M, such that ∇̃ = M (Dx, Dy)."""
+        if self.field is not None:
+            return np.eye(2)
         cos, sin = math.cos(self.theta), math.sin(self.theta)
-        return cos, -sin, self.a * sin, self.a * cos
+        return np.array([[cos, -sin], [self.a * sin, self.a * cos]])
+
+    def tensor_matrix(self) -> np.ndarray:
+        """What z ↦ M z Mᵀ does to a symmetric z that is stored as (z11, √2 z12, z22)."""
+        (p, q), (r, s) = self.operator_matrix()
+        root = math.sqrt(2)
+        return np.array([[p * p, root * p * q, q * q], [root * p * r, p * s + q * r, root * q * s], [r * r, root * r * s, s * s]])
 
 
 @dataclass(frozen=True)

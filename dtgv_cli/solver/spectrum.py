@@ -4,11 +4,14 @@ The half spectrum is stored in strips, as (strip, plane, row, column in the stri
 column FFTs, through the solve, to the inverse FFTs.
 """
 
+import math
+
 import numpy as np
 import scipy.fft
 
+from dtgv_cli.solver.differences import FIRST, REACH, SECOND
 from dtgv_cli.solver.jit import formula, kernel
-from dtgv_cli.solver.sweep import AU, U, W1, W2
+from dtgv_cli.solver.problem import AU, W1, W2, U
 
 
 def transfer_function(psf: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -27,13 +30,19 @@ def difference_symbol(side: int, count: int) -> np.ndarray:
     return 1 - np.exp(-2j * np.pi * np.arange(count) / side)
 
 
+def centred_symbols(side: int, count: int) -> np.ndarray:
+    """The centred first difference over i, and minus the second, likewise."""
+    angles = np.outer(np.arange(1, REACH + 1), 2 * np.pi * np.arange(count) / side)
+    return np.stack([2 * np.array(FIRST) @ np.sin(angles), 2 * np.array(SECOND) @ (1 - np.cos(angles))])
+
+
 @formula
 def _power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
 @kernel(
-    "void({complex}[:, ::1], complex128[::1], complex128[::1], float64[::1], float64[::1], boolean,"
+    "void({complex}[:, ::1], complex128[::1], complex128[::1], float64[::1], float64[::1],"
     " {real}[:, :, ::1], {complex}[:, :, ::1])"
 )
 def invert(
@@ -42,7 +51,6 @@ def invert(
     dx: np.ndarray,
     m: np.ndarray,
     rho: np.ndarray,
-    tied: bool,
     diagonal: np.ndarray,
     upper: np.ndarray,
 ) -> None:
@@ -55,9 +63,6 @@ def invert(
             d1, d2 = m[0] * dx[j] + m[1] * dy[i], m[2] * dx[j] + m[3] * dy[i]
             p1, p2 = _power(d1), _power(d2)
             on_u = rho[0] * _power(otf[i, j]) + rho[3]
-            if tied:
-                diagonal[0, i, j] = 1 / (on_u + rho[2] * (p1 + p2) * (p1 + p2))
-                continue
             h00, h11, h22 = on_u + rho[1] * (p1 + p2), rho[1] + rho[2] * (p1 + p2 / 2), rho[1] + rho[2] * (p1 / 2 + p2)
             h01, h02, h12 = -rho[1] * d1.conjugate(), -rho[1] * d2.conjugate(), rho[2] / 2 * d2.conjugate() * d1
             c00 = h11 * h22 - _power(h12)
@@ -68,6 +73,20 @@ def invert(
             diagonal[2, i, j] = scale * (h00 * h11 - _power(h01))
             upper[0, i, j], upper[1, i, j] = scale * c01, scale * c02
             upper[2, i, j] = scale * (h01.conjugate() * h02 - h00 * h12)
+
+
+@kernel("void({complex}[:, ::1], float64[:, ::1], float64[:, ::1], float64[:, ::1], float64[::1], {real}[:, ::1])")
+def invert_centred(
+    otf: np.ndarray, dy: np.ndarray, dx: np.ndarray, t: np.ndarray, rho: np.ndarray, inverse: np.ndarray
+) -> None:
+    """Fill one strip of the inverse where x = u. `dy` and `dx` are `centred_symbols`, and `t` the tensor matrix."""
+    for i in range(otf.shape[0]):
+        for j in range(otf.shape[1]):
+            e1, e2, e3 = dx[1, j], math.sqrt(2) * dx[0, j] * dy[0, i], dy[1, i]
+            power = 0.0
+            for k in range(3):
+                power += (t[k, 0] * e1 + t[k, 1] * e2 + t[k, 2] * e3) ** 2
+            inverse[i, j] = 1 / (rho[0] * _power(otf[i, j]) + rho[2] * power + rho[3])
 
 
 @kernel("void({complex}[::1], {real}[:, ::1], {complex}[:, ::1], {complex}[:, ::1])")

@@ -5,8 +5,7 @@ import scipy.fft
 
 from dtgv_cli.solver import spectrum
 from dtgv_cli.solver.jit import kernel
-from dtgv_cli.solver.problem import Data, Penalties, Regulariser
-from dtgv_cli.solver.sweep import U
+from dtgv_cli.solver.problem import Data, Penalties, Regulariser, U
 from dtgv_cli.threads import map_threads, split
 
 _BAND_PIXELS = 32768
@@ -28,7 +27,7 @@ def _measure_change(new: np.ndarray, old: np.ndarray, width: int, sums: np.ndarr
 class XStep:
     """The buffers and the precomputed spectrum for one grid. The pieces do not depend on the number of threads."""
 
-    def __init__(self, data: Data, threads: int) -> None:
+    def __init__(self, data: Data, planes: int, threads: int) -> None:
         self._real, self._threads, self._image_shape = data.b.dtype, threads, data.image_shape
         height, width = self._shape = data.b.shape
         self._half = width // 2 + 1
@@ -38,35 +37,34 @@ class XStep:
         for strip, target in enumerate(self._otf):
             columns = otf[:, strip * _STRIP_WIDTH : (strip + 1) * _STRIP_WIDTH]
             target[:, : columns.shape[1]] = columns
-        self._dy = spectrum.difference_symbol(height, height)
-        self._dx = spectrum.difference_symbol(width, count * _STRIP_WIDTH).reshape(count, -1)
+        self._centred = planes == 2
+        symbol = spectrum.centred_symbols if self._centred else spectrum.difference_symbol
+        self._dy = symbol(height, height)
+        self._dx = [part.copy() for part in np.split(symbol(width, count * _STRIP_WIDTH), count, axis=-1)]
+        self._strips = np.zeros((count, planes, height, _STRIP_WIDTH), otf.dtype)
+        self._diagonal = np.empty((count, planes - 1, height, _STRIP_WIDTH), self._real)
+        self._upper = np.empty((count, 0 if self._centred else 3, height, _STRIP_WIDTH), otf.dtype)
         self._band_height = 8 * max(1, _BAND_PIXELS // (8 * width))
         self._bands = split(-(-height // self._band_height), threads)
-        self._gathered = {part: np.empty(4 * self._band_height * self._half, otf.dtype) for part in self._bands}
+        self._gathered = {part: np.empty(planes * self._band_height * self._half, otf.dtype) for part in self._bands}
         self._sums = np.zeros((height, 2))
-        self._planes = 0
 
     def prepare(self, regulariser: Regulariser, penalties: Penalties) -> None:
         """Invert the matrix at each frequency."""
-        count, height, _ = self._otf.shape
-        planes = 2 if regulariser.tied else 4
-        if planes != self._planes:
-            self._planes = planes
-            self._strips = np.zeros((count, planes, height, _STRIP_WIDTH), self._otf.dtype)
-            self._diagonal = np.empty((count, planes - 1, height, _STRIP_WIDTH), self._real)
-            self._upper = np.empty((count, 0 if regulariser.tied else 3, height, _STRIP_WIDTH), self._otf.dtype)
-        m, rho = np.array(regulariser.operator_matrix()), np.array(penalties.rho, float)
-        invert = spectrum.invert[self._real]
+        m, t, rho = regulariser.operator_matrix().ravel(), regulariser.tensor_matrix(), np.array(penalties.rho, float)
 
         def invert_strips(strips: range) -> None:
             for k in strips:
-                invert(self._otf[k], self._dy, self._dx[k], m, rho, regulariser.tied, self._diagonal[k], self._upper[k])
+                symbols = self._otf[k], self._dy, self._dx[k]
+                if self._centred:
+                    spectrum.invert_centred[self._real](*symbols, t, rho, self._diagonal[k, 0])
+                else:
+                    spectrum.invert[self._real](*symbols, m, rho, self._diagonal[k], self._upper[k])
 
-        map_threads(invert_strips, split(count, self._threads), self._threads)
+        map_threads(invert_strips, split(len(self._strips), self._threads), self._threads)
 
     def solve(self, rhs: np.ndarray, x: np.ndarray) -> tuple[float, float]:
         """Overwrite x, and return ‖u − previous u‖ and ‖previous u‖ over the image."""
-        rhs, x = rhs[: self._planes], x[: self._planes]
         map_threads(lambda part: self._forward_rows(rhs, part), self._bands, self._threads)
         map_threads(self._solve_strips, split(len(self._strips), self._threads), self._threads)
         map_threads(lambda part: self._inverse_rows(x, part), self._bands, self._threads)

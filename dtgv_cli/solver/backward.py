@@ -1,0 +1,107 @@
+"""The sweep for the paper's stencil: backward differences, with x = (u, w)."""
+
+import math
+
+import numpy as np
+
+from dtgv_cli.solver import operators
+from dtgv_cli.solver.jit import kernel
+from dtgv_cli.solver.operators import add_adjoint_row, gradient_row
+from dtgv_cli.solver.problem import AU, W1, W2, Data, Regulariser, U
+from dtgv_cli.solver.rows import THRESHOLD, advance_row, combine_rows, data_row, positivity_row, scale_row, settle_row, sum_row, tensor_prox_row, vector_prox_row
+from dtgv_cli.threads import map_threads, split
+
+
+@kernel(
+    "void({real}[:, :, ::1], {real}[:, ::1], {real}[:, ::1], {real}, {real}[::1], {real}[:, :, ::1],"
+    " {real}[:, ::1], int64, int64, int64, {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1], float64[::1],"
+    " {real}[:, :, ::1])"
+)
+def _backward_rows(
+    x: np.ndarray,
+    b: np.ndarray,
+    weight: np.ndarray,
+    gamma: float,
+    m: np.ndarray,
+    field: np.ndarray,
+    blocks: np.ndarray,
+    start: int,
+    stop: int,
+    image_width: int,
+    state: np.ndarray,
+    rhs: np.ndarray,
+    carry: np.ndarray,
+    residuals: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Sweep the rows from `start` to `stop`, and give each row's ‖Hx − z‖² in `residuals`.
+
+    What the first row owes to the right-hand side's row above is added to `carry`, since that row is another thread's.
+    `field` is the regulariser's, or empty.
+    """
+    real = x.dtype.type
+    one, root_half = real(1), real(math.sqrt(0.5))
+    hx, z, spare, residual = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1]
+    for i in range(start, stop):
+        owed, up = (carry, 0) if i == start else (rhs, i - 1)
+        data_row(x[AU, i], b[i], weight[i], gamma, blocks[0], state[0, i], rhs[AU, i], residual)
+        positivity_row(x[U, i], blocks[3], state[6, i], rhs[U, i], residual)
+
+        gradient_row(x[U, i], x[U, i - 1], m, hx[0], hx[1])
+        for k in range(2):
+            combine_rows(one, hx[k], -one, x[W1 + k, i])
+            advance_row(hx[k], blocks[1], state[1 + k, i])
+        vector_prox_row(state[1, i], state[2, i], field, i, blocks[1, THRESHOLD], z)
+        for k in range(2):
+            settle_row(z[k], blocks[1], state[1 + k, i], hx[k], residual)
+            scale_row(-one, hx[k], rhs[W1 + k, i])
+        add_adjoint_row(hx[0], hx[1], m, rhs[U, i], owed[U, up])
+
+        # The two equal rows of Ẽ are one row, scaled by √2.
+        gradient_row(x[W1, i], x[W1, i - 1], m, hx[0], hx[1])
+        gradient_row(x[W2, i], x[W2, i - 1], m, spare, hx[2])
+        combine_rows(root_half, hx[1], root_half, spare)
+        for k in range(3):
+            advance_row(hx[k], blocks[2], state[3 + k, i])
+        tensor_prox_row(state[3, i], state[4, i], state[5, i], field, i, blocks[2, THRESHOLD], z)
+        for k in range(3):
+            settle_row(z[k], blocks[2], state[3 + k, i], hx[k], residual)
+        scale_row(root_half, hx[1], spare)
+        add_adjoint_row(hx[0], spare, m, rhs[W1, i], owed[W1, up])
+        add_adjoint_row(spare, hx[2], m, rhs[W2, i], owed[W2, up])
+        residuals[i] = sum_row(residual, image_width)
+
+
+class BackwardSweep:
+    PLANES = 4
+    STATE_OF_BLOCK = (slice(0, 1), slice(1, 3), slice(3, 6), slice(6, 7))
+
+    def __init__(self, data: Data, threads: int) -> None:
+        self._data, self._threads, self._real = data, threads, data.b.dtype
+        height, width = data.b.shape
+        self.state = np.zeros((7, height, width), self._real)
+        self.rhs = np.empty((self.PLANES, height, width), self._real)
+        self.residuals = np.zeros(height)
+        self._bands = split(height, threads)
+        self._carry = np.zeros((len(self._bands), self.PLANES, 1, width), self._real)
+        self._scratch = np.zeros((len(self._bands), 3, 3, width), self._real)
+
+    def set_operators(self, regulariser: Regulariser, x: np.ndarray) -> None:
+        """Start again from w = ∇̃u."""
+        self._m = regulariser.operator_matrix().ravel().astype(self._real)
+        operators.gradient[self._real](x[U], self._m, x[W1:])
+
+    def run(self, x: np.ndarray, blocks: np.ndarray, field: np.ndarray) -> None:
+        data = self._data
+
+        def sweep_band(k: int) -> None:
+            _backward_rows[self._real](
+                *(x, data.b, data.weight, data.gamma, self._m, field, blocks),
+                *(self._bands[k].start, self._bands[k].stop, data.image_shape[1]),
+                *(self.state, self.rhs, self._carry[k], self.residuals, self._scratch[k]),
+            )
+
+        map_threads(sweep_band, range(len(self._bands)), self._threads)
+        for band, carry in zip(self._bands, self._carry, strict=True):
+            self.rhs[:, band.start - 1] += carry[:, 0]
+        self._carry.fill(0)

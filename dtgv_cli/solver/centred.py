@@ -1,0 +1,123 @@
+"""The sweep for the centred stencil: x = u, and z3 is its Hessian."""
+
+import math
+
+import numpy as np
+
+from dtgv_cli.solver.differences import REACH, first_across_rows, first_along_row, second_across_rows, second_along_row
+from dtgv_cli.solver.jit import kernel, part
+from dtgv_cli.solver.problem import AU, Data, Regulariser, U
+from dtgv_cli.solver.rows import THRESHOLD, advance_row, combine_rows, data_row, positivity_row, settle_row, sum_row, tensor_prox_row
+from dtgv_cli.threads import map_threads, split
+
+
+@part
+def _mix_rows(t: np.ndarray, e1: np.ndarray, e2: np.ndarray, e3: np.ndarray) -> None:
+    """e = t e, at each pixel."""
+    t11, t12, t13, t21, t22, t23 = t[0, 0], t[0, 1], t[0, 2], t[1, 0], t[1, 1], t[1, 2]
+    t31, t32, t33 = t[2, 0], t[2, 1], t[2, 2]
+    for j in range(e1.size):
+        p, q, r = e1[j], e2[j], e3[j]
+        e1[j], e2[j], e3[j] = t11 * p + t12 * q + t13 * r, t21 * p + t22 * q + t23 * r, t31 * p + t32 * q + t33 * r
+
+
+@kernel(
+    "void({real}[:, :, ::1], {real}[:, ::1], {real}[:, ::1], {real}, {real}[:, :, ::1], {real}[:, :, ::1],"
+    " {real}[:, ::1], int64, int64, int64, {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1], float64[::1],"
+    " {real}[:, :, ::1], {real}[::1])"
+)
+def _centred_rows(
+    x: np.ndarray,
+    b: np.ndarray,
+    weight: np.ndarray,
+    gamma: float,
+    mixers: np.ndarray,
+    field: np.ndarray,
+    blocks: np.ndarray,
+    start: int,
+    stop: int,
+    image_width: int,
+    state: np.ndarray,
+    rhs: np.ndarray,
+    vertical: np.ndarray,
+    residuals: np.ndarray,
+    scratch: np.ndarray,
+    halo: np.ndarray,
+) -> None:
+    """Sweep the rows from `start` to `stop`, and give each row's ‖Hx − z‖² in `residuals`.
+
+    The terms of the right-hand side that still need Dy and Dyy are left in `vertical`.
+    `mixers` holds the tensor matrix and its transpose. `field` is the regulariser's, or empty.
+    """
+    real = x.dtype.type
+    one, root = real(1), real(math.sqrt(2))
+    hx, z, spare, residual = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1]
+    for i in range(start, stop):
+        data_row(x[AU, i], b[i], weight[i], gamma, blocks[0], state[0, i], rhs[AU, i], residual)
+        positivity_row(x[U, i], blocks[3], state[4, i], rhs[U, i], residual)
+
+        hessian = hx[0], hx[1], vertical[1, i]
+        second_along_row(x[U, i], halo, hessian[0])
+        first_across_rows(x[U], i, spare)
+        first_along_row(spare, root, halo, hessian[1])
+        second_across_rows(x[U], i, hessian[2])
+        if not field.size:
+            _mix_rows(mixers[0], hessian[0], hessian[1], hessian[2])
+        for k in range(3):
+            advance_row(hessian[k], blocks[2], state[1 + k, i])
+        tensor_prox_row(state[1, i], state[2, i], state[3, i], field, i, blocks[2, THRESHOLD], z)
+        for k in range(3):
+            settle_row(z[k], blocks[2], state[1 + k, i], hessian[k], residual)
+        if not field.size:
+            _mix_rows(mixers[1], hessian[0], hessian[1], hessian[2])
+        # Dxx and Dx Dy are their own adjoints.
+        second_along_row(hessian[0], halo, spare)
+        combine_rows(one, rhs[U, i], one, spare)
+        first_along_row(hessian[1], root, halo, vertical[0, i])
+        residuals[i] = sum_row(residual, image_width)
+
+
+@kernel("void({real}[:, :, ::1], int64, int64, {real}[:, ::1], {real}[::1])")
+def _add_vertical(vertical: np.ndarray, start: int, stop: int, rhs: np.ndarray, spare: np.ndarray) -> None:
+    one = rhs.dtype.type(1)
+    for i in range(start, stop):
+        first_across_rows(vertical[0], i, spare)
+        combine_rows(one, rhs[i], one, spare)
+        second_across_rows(vertical[1], i, spare)
+        combine_rows(one, rhs[i], one, spare)
+
+
+class CentredSweep:
+    PLANES = 2
+    STATE_OF_BLOCK = (slice(0, 1), slice(0), slice(1, 4), slice(4, 5))
+
+    def __init__(self, data: Data, threads: int) -> None:
+        self._data, self._threads, self._real = data, threads, data.b.dtype
+        height, width = data.b.shape
+        self.state = np.zeros((5, height, width), self._real)
+        self.rhs = np.empty((self.PLANES, height, width), self._real)
+        self.residuals = np.zeros(height)
+        self._vertical = np.empty((2, height, width), self._real)
+        self._bands = split(height, threads)
+        self._scratch = [np.zeros((3, 3, width), self._real) for _ in self._bands]
+        self._halos = [np.zeros(width + 2 * REACH, self._real) for _ in self._bands]
+
+    def set_operators(self, regulariser: Regulariser, x: np.ndarray) -> None:
+        t = regulariser.tensor_matrix()
+        self._mixers = np.array([t, t.T], self._real, order="C")
+
+    def run(self, x: np.ndarray, blocks: np.ndarray, field: np.ndarray) -> None:
+        data, bands = self._data, self._bands
+
+        def sweep_band(k: int) -> None:
+            _centred_rows[self._real](
+                *(x, data.b, data.weight, data.gamma, self._mixers, field, blocks),
+                *(bands[k].start, bands[k].stop, data.image_shape[1]),
+                *(self.state, self.rhs, self._vertical, self.residuals, self._scratch[k], self._halos[k]),
+            )
+
+        def finish_band(k: int) -> None:
+            _add_vertical[self._real](self._vertical, bands[k].start, bands[k].stop, self.rhs[U], self._scratch[k][0, 0])
+
+        map_threads(sweep_band, range(len(bands)), self._threads)
+        map_threads(finish_band, range(len(bands)), self._threads)

@@ -1,0 +1,114 @@
+"""The stages of a sweep, which does everything between the FFTs in one pass over memory.
+
+With over-relaxation r, one array per row of H holds the whole state s = μ + (1 − r) z:
+
+    v = s + r Hx        z = prox(v)        s ← v − r z        right-hand side = Hᵀ ρ (2z − v)
+
+A sweep goes row by row. Each stage is a short loop over a few rows that stay in the L1 cache, and so vectorises.
+"""
+
+import numpy as np
+
+from dtgv_cli.solver import prox
+from dtgv_cli.solver.jit import part
+
+# A row of `blocks`: the factor of Hx in v (r, except on a first iteration), ρ, r, and the term's weight over ρ.
+GAIN, RHO, RELAXATION, THRESHOLD = range(4)
+
+
+@part
+def data_row(
+    au: np.ndarray,
+    b: np.ndarray,
+    weight: np.ndarray,
+    gamma: float,
+    block: np.ndarray,
+    s: np.ndarray,
+    out: np.ndarray,
+    residual: np.ndarray,
+) -> None:
+    real = au.dtype.type
+    gain, rho, r, threshold = block[GAIN], block[RHO], block[RELAXATION], block[THRESHOLD]
+    for j in range(au.size):
+        hx = au[j]
+        v = s[j] + gain * hx
+        z = prox.kl(real, v, b[j], gamma, threshold * weight[j])
+        s[j], out[j], residual[j] = v - r * z, rho * (z + z - v), (hx - z) * (hx - z)
+
+
+@part
+def positivity_row(u: np.ndarray, block: np.ndarray, s: np.ndarray, out: np.ndarray, residual: np.ndarray) -> None:
+    gain, rho, r = block[GAIN], block[RHO], block[RELAXATION]
+    for j in range(u.size):
+        hx = u[j]
+        v = s[j] + gain * hx
+        z = max(v, u.dtype.type(0))
+        s[j], out[j] = v - r * z, rho * (z + z - v)
+        residual[j] += (hx - z) * (hx - z)
+
+
+@part
+def advance_row(hx: np.ndarray, block: np.ndarray, s: np.ndarray) -> None:
+    """Turn the state into v."""
+    gain = block[GAIN]
+    for j in range(s.size):
+        s[j] += gain * hx[j]
+
+
+@part
+def settle_row(z: np.ndarray, block: np.ndarray, s: np.ndarray, hx: np.ndarray, residual: np.ndarray) -> None:
+    """Turn v into the new state, and `hx` into ρ (2z − v)."""
+    rho, r = block[RHO], block[RELAXATION]
+    for j in range(s.size):
+        v, gap = s[j], hx[j] - z[j]
+        s[j], hx[j] = v - r * z[j], rho * (z[j] + z[j] - v)
+        residual[j] += gap * gap
+
+
+@part
+def vector_prox_row(v1: np.ndarray, v2: np.ndarray, field: np.ndarray, i: int, c: float, z: np.ndarray) -> None:
+    real, z1, z2 = v1.dtype.type, z[0], z[1]
+    if field.size:
+        cos, sin, a, factor = field[0, i], field[1, i], field[2, i], field[3, i]
+        for j in range(v1.size):
+            z1[j], z2[j] = prox.directed_vector(real, v1[j], v2[j], cos[j], sin[j], a[j], c * factor[j])
+    else:
+        for j in range(v1.size):
+            kept = prox.shrink_factor(real, v1[j] * v1[j] + v2[j] * v2[j], c)
+            z1[j], z2[j] = kept * v1[j], kept * v2[j]
+
+
+@part
+def tensor_prox_row(
+    v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, field: np.ndarray, i: int, c: float, z: np.ndarray
+) -> None:
+    real, z1, z2, z3 = v1.dtype.type, z[0], z[1], z[2]
+    if field.size:
+        cos, sin, a, factor = field[0, i], field[1, i], field[2, i], field[3, i]
+        for j in range(v1.size):
+            z1[j], z2[j], z3[j] = prox.directed_tensor(real, v1[j], v2[j], v3[j], cos[j], sin[j], a[j], c * factor[j])
+    else:
+        for j in range(v1.size):
+            kept = prox.shrink_factor(real, v1[j] * v1[j] + v2[j] * v2[j] + v3[j] * v3[j], c)
+            z1[j], z2[j], z3[j] = kept * v1[j], kept * v2[j], kept * v3[j]
+
+
+@part
+def combine_rows(p: float, target: np.ndarray, q: float, other: np.ndarray) -> None:
+    """target = p target + q other."""
+    for j in range(target.size):
+        target[j] = p * target[j] + q * other[j]
+
+
+@part
+def scale_row(p: float, source: np.ndarray, target: np.ndarray) -> None:
+    for j in range(target.size):
+        target[j] = p * source[j]
+
+
+@part
+def sum_row(values: np.ndarray, count: int) -> float:
+    total = values.dtype.type(0)
+    for j in range(count):
+        total += values[j]
+    return total
