@@ -11,11 +11,31 @@ from PIL import Image
 from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.writer import write_result
 
+AWKWARD_NAME = "=1+1 <b>x $a_{b$ [red] é"
 _GREEN = np.outer([0, 257, 0], range(256)).astype(np.uint16)
 
 
 def counts(shape, dtype=np.uint16):
     return np.random.default_rng(0).integers(1, 120, shape).astype(dtype)
+
+
+def stripes(angle_deg, side=64):
+    """Noisy stripes that run counter-clockwise from the x axis as displayed."""
+    y, x = np.indices((side, side))
+    across = x * np.sin(np.radians(angle_deg)) + y * np.cos(np.radians(angle_deg))
+    return np.random.default_rng(0).poisson(5 + 200 * np.sin(across / 5) ** 8).astype(np.uint16)
+
+
+def spot(shape, centre, sigma):
+    y, x = np.indices(shape)
+    return np.exp(-((y - centre[0]) ** 2 + (x - centre[1]) ** 2) / (2 * sigma**2))
+
+
+def write_fei(path, pixels, banner_rows):
+    height, width = pixels.shape
+    scan = "[User]\r\n[Scan]\r\nPixelWidth=5e-09\r\nPixelHeight=5e-09\r\n"
+    text = f"{scan}[Image]\r\nResolutionX={width}\r\nResolutionY={height - banner_rows}\r\n"
+    tifffile.imwrite(path, pixels, metadata=None, extratags=[(34682, "s", 0, text, True)])
 
 
 def read_all(path):

@@ -65,7 +65,7 @@ def command(
             continue
         entries.append({"path": str(plane.path), "series": plane.series, "index": plane.index, **vars(found)})
         if not as_json:
-            echo(f"{plane.label}: {found.theta_deg:.1f}°, coherence {found.coherence:.2f}")
+            echo(f"{plane.label}: {found.theta_deg:z.1f}°, coherence {found.coherence:.2f}")
         if plot and plane.is_middle:
             _plot(plot, plane, method, found)
             plot = None

@@ -21,7 +21,7 @@ def write_direction_plot(path: Path, plane: np.ndarray, analysis: HoughAnalysis,
         (image, edges), (transform, scores) = figure.subplots(2, 2, gridspec_kw=margins)
 
         view = overview(plane, _VIEW_SIDE)
-        show_image(image, view, contrast(view), f"Image, with the direction {theta_deg:.1f}°", plane.shape)
+        show_image(image, view, contrast(view), f"Image, with the direction {theta_deg:z.1f}°", plane.shape)
         draw_strokes(image, np.array(width / 2), np.array(height / 2), np.array(theta_deg), 0.9 * min(plane.shape))
 
         density = overview(analysis.edges, _VIEW_SIDE)

@@ -53,9 +53,11 @@ class Run:
     def choices(self) -> tuple[str, str]:
         """λ and the direction, each for all the channels."""
         planes = self.representative_planes()
-        lambdas = dict.fromkeys(f"{plane['lambda']:.3g}" for plane in planes)
-        directions = dict.fromkeys(describe_direction(plane["direction"], plane["theta_deg"]) for plane in planes)
-        return "; ".join(lambdas), "; ".join(directions)
+        lambdas = ", ".join(dict.fromkeys(f"{plane['lambda']:.3g}" for plane in planes))
+        if len(planes) == 1:
+            return lambdas, describe_direction(planes[0]["direction"], planes[0]["theta_deg"])
+        directions = dict.fromkeys(plane["direction"] for plane in planes)
+        return lambdas, ", ".join(directions)
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,9 @@ def survey(places: Sequence[Path]) -> Survey:
                 continue
             name = report.result_path.relative_to(place) if is_folder and len(places) == 1 else report.result_path
             runs.setdefault(os.path.realpath(path), Run(report, name.as_posix()))
-    return Survey(sorted(runs.values(), key=lambda run: (not run.unconverged, not run.warnings, run.name)), failures)
+    # By their number, since a note on a PSF file is a warning that every run has.
+    ordered = sorted(runs.values(), key=lambda run: (not run.unconverged, -len(run.warnings), run.name))
+    return Survey(ordered, failures)
 
 
 def metrics_of(plane: dict[str, Any]) -> list[float | None]:

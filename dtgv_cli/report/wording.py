@@ -15,7 +15,7 @@ def describe_index(index: Mapping[str, int]) -> str:
 def describe_direction(direction: str, theta_deg: float | None) -> str:
     if theta_deg is None:
         return "none"
-    return f"local, mainly {theta_deg:.0f}°" if direction == "local" else f"{direction}, {theta_deg:.1f}°"
+    return f"local, mainly {theta_deg:z.0f}°" if direction == "local" else f"{direction}, {theta_deg:z.1f}°"
 
 
 def describe_metrics(rmse: float | None, isnr: float | None, ssim: float | None) -> str:

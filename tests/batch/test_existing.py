@@ -1,0 +1,114 @@
+"""What a run does about the files that it finds under its outputs' names."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from restore_helpers import QUICK, report, save, stamps, stripes, tree
+
+from dtgv_cli.io.images.writer import write_plain
+
+BEAD = np.outer([1, 4, 1], [1, 4, 1]).astype(np.float32)
+WITH_BEAD = (*QUICK[2:], "--raw-psf", "--psf")
+
+
+def test_finished_work_is_skipped_even_after_a_move(dtgv):
+    dtgv("restore", save("night/in.tif"), *WITH_BEAD, save("night/bead.tif", BEAD))
+    os.rename("night", "moved")
+    before = stamps()
+    assert "skipped" in dtgv("restore", "moved", *WITH_BEAD, "moved/bead.tif", "--threads", "1").stderr
+    assert "skipped" in dtgv("restore", "moved", "--config", "moved/in.dtgv.json", "--psf", "moved/bead.tif").stderr
+    assert stamps() == before
+
+
+@pytest.mark.parametrize(("change", "words"), [("input", "other data"), ("psf", "(psf)"), ("tol", "(tol)")])
+def test_a_result_of_something_else_is_kept_until_overwrite(dtgv, change, words):
+    command = ["restore", save("in.tif"), *WITH_BEAD, save("bead.tif", BEAD)]
+    dtgv(*command)
+    old = Path("in.dtgv.tif").read_bytes()
+    if change == "input":
+        times = os.stat("in.tif")
+        save("in.tif", stripes(seed=1))
+        os.utime("in.tif", ns=(times.st_atime_ns, times.st_mtime_ns))
+    elif change == "psf":
+        save("bead.tif", BEAD**2)
+    else:
+        command += ["--tol", "1e-5"]
+    assert words in dtgv(*command, status=1).stderr
+    assert Path("in.dtgv.tif").read_bytes() == old
+    dtgv(*command, "--overwrite")
+    assert Path("in.dtgv.tif").read_bytes() != old
+    assert "skipped" in dtgv(*command).stderr
+
+
+@pytest.mark.parametrize("name", ["in.dtgv.json", "in.dtgv.tif"])
+@pytest.mark.parametrize("harm", [os.unlink, lambda name: os.truncate(name, 600)], ids=["missing", "cut"])
+def test_half_done_work_is_redone(dtgv, name, harm):
+    dtgv("restore", save("in.tif"), *QUICK)
+    whole = Path("in.dtgv.tif").read_bytes()
+    harm(name)
+    dtgv("restore", "in.tif", *QUICK)
+    assert Path("in.dtgv.tif").read_bytes() == whole
+    assert report("in.dtgv.json")["output"]["bytes"] == len(whole)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("out.tif", save),
+        ("out.tif", lambda path: write_plain(path, stripes())),
+        ("out.tif", lambda path: path.symlink_to("nowhere")),
+        ("out.json", lambda path: path.write_text('{"exposure": 3}')),
+        ("out.png", lambda path: path.write_text("a picture")),
+    ],
+)
+def test_a_foreign_file_in_the_way_is_an_error(dtgv, name, write):
+    save("in.tif")
+    write(Path(name))
+    before = stamps()
+    run = dtgv("restore", "in.tif", *QUICK, "-o", "out.tif", "--preview", status=1)
+    assert f"{name} exists" in run.stderr
+    assert "--overwrite" in run.stderr
+    assert stamps() == before
+
+
+@pytest.mark.parametrize("link", [None, os.symlink, os.link], ids=["itself", "symbolic", "hard"])
+@pytest.mark.parametrize("victim", ["in.tif", "bead.tif", "truth.tif", "settings.json"])
+def test_nothing_that_is_read_is_ever_replaced(dtgv, victim, link):
+    Path("settings.json").write_text('{"tol": 0.01}')
+    command = ["restore", save("in.tif"), *WITH_BEAD, save("bead.tif", BEAD), "--reference", save("truth.tif")]
+    if link:
+        link(victim, "in.dtgv" + Path(victim).suffix)
+    else:
+        command += ["-o", Path(victim).with_suffix(".tif")]
+    before = stamps()
+    for flags in ((), ("--overwrite",)):
+        run = dtgv(*command, "--config", "settings.json", *flags, status=1 if link else 2)
+        assert f"{victim}, which dtgv never does" in run.stderr
+    assert stamps() == before
+
+
+def test_a_preview_never_replaces_a_png_input_through_a_linked_folder(dtgv):
+    shutil.copy(save("plain.tif"), "cell.png")
+    os.symlink(".", "here")
+    before = stamps()
+    dtgv("restore", "cell.png", *QUICK, "-o", "here/cell.tif", "--preview", "--overwrite", status=2)
+    assert stamps() == before
+
+
+def test_a_disk_that_fills_up_leaves_the_old_result_and_no_litter(dtgv, start_dtgv):
+    resource = pytest.importorskip("resource")
+    dtgv("restore", save("in.tif", stripes((96, 96))), *QUICK)
+    before, names = stamps(), tree()
+
+    def limit_file_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+
+    process = start_dtgv("restore", "in.tif", *QUICK, "--overwrite", "-q", preexec_fn=limit_file_size)
+    (line,) = process.communicate()[1].splitlines()
+    assert process.returncode == 1
+    assert "in.dtgv.tif: cannot be written" in line
+    assert "free some space" in line
+    assert (stamps(), tree()) == (before, names)

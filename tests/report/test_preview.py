@@ -1,0 +1,93 @@
+import os
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from image_files import AWKWARD_NAME, counts, spot, stripes
+from PIL import Image
+from scipy import ndimage
+
+from dtgv_cli.report.preview import PreviewPanel, write_preview
+from dtgv_cli.report.residual import normalised_residual
+from dtgv_cli.report.views import detail_window, overview
+from dtgv_cli.restoration.result import Result
+
+QUICK = ("--psf", "gauss:1", "--lambda", 5, "--direction", "local", "--anisotropy", 0.5, "--max-iter", 5)
+
+
+def result_of(image):
+    return Result(image.astype(np.float32, copy=False), 1.0, "global", 20.0, 0.5, 0.25, 3, True, 0.1)
+
+
+def test_bins_are_means_of_the_known_pixels_across_tiles():
+    plane = counts((1000, 905), float)
+    plane[:3, :10] = plane[10:20, 10:20] = np.nan
+    bins = np.ma.masked_invalid(np.pad(plane, ((0, 0), (0, 5)), constant_values=np.nan)).reshape(100, 10, 91, 10)
+    np.testing.assert_allclose(overview(plane, 100), bins.mean(axis=(1, 3)).filled(np.nan))
+
+
+def test_the_detail_shows_fibres_and_not_an_empty_corner():
+    plane = np.zeros((700, 900))
+    plane[500:564, 100:164] = stripes(30)
+    assert plane[detail_window(plane, 96)].sum() > 0.9 * plane.sum()
+
+
+@pytest.mark.parametrize("gain", [1e-3, 50])
+def test_the_residual_is_unit_noise_for_the_right_psf_and_more_for_a_wrong_one(gain):
+    truth = np.tile(stripes(30), (2, 2)).astype(float)
+    right, wrong = (kernel / kernel.sum() for kernel in (spot((12, 13), (7, 5), s) for s in (1.2, 1.8)))
+    observed = gain * np.random.default_rng(1).poisson(ndimage.convolve(truth, right) + 20)
+    residual, misfit = (normalised_residual(observed, gain * truth, psf, gain * 20, 64) for psf in (right, wrong))
+    assert np.nanmean(residual) == pytest.approx(0, abs=0.1)
+    assert np.nanstd(residual) == pytest.approx(1, abs=0.1)
+    assert np.nanmean(abs(misfit) > 2) > 2 * np.nanmean(abs(residual) > 2)
+
+
+def test_a_panel_needs_far_less_memory_than_its_plane():
+    plane = np.broadcast_to(np.float32(np.arange(6000) % 17), (4000, 6000))
+    tracemalloc.start()
+    panel = PreviewPanel.of("", plane, result_of(plane), np.ones((1, 1)), background=0, reference=plane)
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert not panel.error.any()
+    assert kept < 8e6
+    assert peak < 60e6 < plane.nbytes
+
+
+@pytest.mark.filterwarnings("error")
+def test_planes_with_nothing_to_show_are_drawn_too(tmp_path):
+    planes = [np.zeros((1, 1)), np.full((2, 700), 7.0), np.full((9, 5), np.nan), -counts((9, 9), float)]
+    panels = [
+        PreviewPanel.of(
+            "細胞\0\udcff", plane, result_of(np.nan_to_num(plane)), np.ones((3, 3)) / 9, background=0, reference=plane
+        )
+        for plane in planes
+    ]
+    write_preview(tmp_path / "no suffix", panels, AWKWARD_NAME * 30)
+    with Image.open(tmp_path / "no suffix") as picture:
+        assert picture.format == "PNG"
+        assert picture.height > 500 * len(planes)
+
+
+def test_channels_add_rows_and_a_reference_adds_a_column(dtgv):
+    tifffile.imwrite("one.tif", stripes(30))
+    tifffile.imwrite("two.tif", counts((3, 2, 16, 16)), imagej=True, metadata={"axes": "ZCYX"})
+    tifffile.imwrite("truth.tif", stripes(30) + 1)
+    dtgv("restore", "one.tif", *QUICK, "--preview", "--reference", "truth.tif")
+    dtgv("restore", "two.tif", *QUICK, "--preview")
+    with Image.open("one.dtgv.png") as one, Image.open("two.dtgv.png") as two:
+        assert one.width > two.width
+        assert two.height == pytest.approx(2 * one.height, rel=0.05)
+
+
+def test_it_needs_no_display_no_home_and_ignores_the_users_style(start_dtgv):
+    tifffile.imwrite(f"{AWKWARD_NAME}.tif", stripes(30))
+    Path("matplotlibrc").write_text("text.usetex: True\nbackend: TkAgg\n")
+    Path("home").write_text("a file, in which no cache folder can be made")
+    kept = {key: value for key, value in os.environ.items() if not key.startswith(("XDG_", "MPL", "DISPLAY"))}
+    environment = kept | {"HOME": os.path.abspath("home"), "MPLBACKEND": "not-installed-here"}
+    process = start_dtgv("direction", f"{AWKWARD_NAME}.tif", "--plot", "plot.png", "-q", env=environment)
+    assert process.communicate()[1] == ""
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
