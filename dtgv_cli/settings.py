@@ -78,6 +78,10 @@ class Settings:
     alpha1: float | None = _option(
         None, number(0, 1e3, above_low=True), MODEL, "X",
         "Weight of the second-order term: higher gives flatter regions.", shown_default="1 - alpha0")
+    stencil: str = _option(
+        "auto", word("auto", "centred", "backward"), MODEL, "NAME",
+        "The differences: centred keeps oblique fibres sharper, backward is the paper's. "
+        "auto takes backward with periodic borders or with alpha0 below twice alpha1.")
     rho: float | Auto = _option(
         "auto", word("auto", otherwise=number(1e-6, 1e9)), SOLVER, "X|auto",
         "ADMM penalty. A number gives the paper's plain ADMM and stopping rule, on data divided by its maximum.")
@@ -99,6 +103,14 @@ class Settings:
     @property
     def alphas(self) -> tuple[float, float]:
         return self.alpha0, 1 - self.alpha0 if self.alpha1 is None else self.alpha1
+
+    @property
+    def centred(self) -> bool:
+        """The centred stencil has no first-order term, which matters only once α0 is below about 2 α1."""
+        alpha0, alpha1 = self.alphas
+        if self.stencil == "auto":
+            return self.boundary == "open" and alpha0 > 1.9 * alpha1
+        return self.stencil == "centred"
 
     @property
     def pixel_size_um(self) -> float | None:

@@ -117,13 +117,13 @@ class Record:
 
 def recorded_choices(report: Report) -> list[Choice]:
     return [
-        Choice(Model(channel["lambda"], channel["direction"], channel["anisotropy"], channel["window"]))
+        Choice(Model(channel["lambda"], channel["direction"], channel["anisotropy"]))
         for channel in report.content["channels"]
     ]
 
 
 def _describe_model(model: Model) -> dict[str, Any]:
-    return {"direction": model.direction, "anisotropy": model.anisotropy, "lambda": model.lam, "window": model.window}
+    return {"direction": model.direction, "anisotropy": model.anisotropy, "lambda": model.lam}
 
 
 def _describe_input(task: Task, image: ImageFile) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Directions from the structure tensor: one for the whole image, or one per pixel.
+"""One direction for a whole image, from its structure tensor.
 
 Angles run counter-clockwise from the x axis as displayed, with row 0 on top.
 """
@@ -30,24 +30,26 @@ def wrap_degrees(angle: float) -> float:
 
 def global_direction(image: np.ndarray, threads: int = 1) -> Direction:
     """The direction along which the smoothed image changes least. Its values must be far from overflow."""
+    return direction_of(structure_tensor(image, threads))
+
+
+def structure_tensor(image: np.ndarray, threads: int = 1) -> np.ndarray:
+    """Σ gx², Σ gy² and Σ gx gy of the smoothed image. The tensors of an image's parts may be added."""
     # Mirrored borders add edges of the mirrored direction, so they fade out.
     fade_y, fade_x = (_taper(side) for side in image.shape)
 
     def tensor_of(band: Band) -> list[float]:
-        gx, gy = (g[band.inner] for g in _gradients(smooth(image[band.padded], _GLOBAL_SIGMA)))
-        return [float(fade_y[band.rows] @ np.einsum("ij,ij,j->i", p, q, fade_x)) for p, q in ((gx, gx), (gy, gy), (gx, gy))]
+        gx, gy = (g[band.inner] for g in gradients(smooth(image[band.padded], _GLOBAL_SIGMA)))
+        pairs = (gx, gx), (gy, gy), (gx, gy)
+        return [float(np.sum(fade_y[band.rows] * np.einsum("ij,ij,j->i", p, q, fade_x))) for p, q in pairs]
 
-    xx, yy, xy = np.sum(map_bands(tensor_of, image.shape, reach_of(_GLOBAL_SIGMA) + 1, threads), axis=0).tolist()
+    return np.sum(map_bands(tensor_of, image.shape, reach_of(_GLOBAL_SIGMA) + 1, threads), axis=0)
+
+
+def direction_of(tensor: np.ndarray) -> Direction:
+    xx, yy, xy = tensor.tolist()
     theta = math.degrees(0.5 * math.atan2(2 * xy, yy - xx))
     return Direction(wrap_degrees(theta), min(math.hypot(2 * xy, yy - xx) / (xx + yy), 1.0) if xx + yy else 0.0)
-
-
-def direction_field(image: np.ndarray, window: float, sigma: float = 1.0, threads: int = 1) -> np.ndarray:
-    """The angle at each pixel in radians, from edges within about `window` pixels. It needs a denoised image."""
-    gx, gy = _gradients(smooth(image, sigma, threads))
-    angle = np.arctan2(smooth(2 * gx * gy, window, threads), smooth(gy * gy - gx * gx, window, threads))
-    angle *= 0.5
-    return angle
 
 
 def _taper(side: int) -> np.ndarray:
@@ -55,7 +57,7 @@ def _taper(side: int) -> np.ndarray:
     return (np.sin(np.pi / 2 * np.minimum(distance / (_TAPER * side), 1)) ** 2).astype(np.float32)
 
 
-def _gradients(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gradients(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Scharr's differences along columns and rows, whose angle error is far below that of plain ones."""
     padded = np.pad(image, 1, mode="edge")
     dx, dy = padded[:, 2:] - padded[:, :-2], padded[2:] - padded[:-2]

@@ -29,7 +29,7 @@ _FORM: dict[str, Any] = {
     },
     "output": {"name": str, "bytes": int},
     "settings": dict,
-    "channels": [{"name": str, "lambda": _NUMBER, "direction": str, "anisotropy": _NUMBER, "window": _NUMBER_OR_NULL}],
+    "channels": [{"name": str, "lambda": _NUMBER, "direction": str, "anisotropy": _NUMBER}],
     "planes": [
         {
             "index": dict,

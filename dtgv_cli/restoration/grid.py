@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.fft
 
+from dtgv_cli.direction.field import CELL, Field
 from dtgv_cli.solver.problem import Data
 
 # Even without blur, opposite borders need room to meet without a kink.
@@ -34,3 +35,18 @@ def extend(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         fade = np.sin(np.linspace(0, np.pi / 2, len(view) - side + 2)[1:-1, None]) ** 2
         view[side:] = (1 - fade) * view[side - 1] + fade * view[0]
     return extended
+
+
+def field_on_grid(field: Field, a: float, data: Data) -> np.ndarray:
+    """The planes of `Regulariser.field`. The padding takes the values of the nearer border."""
+    rows, columns = (_nearest(*sides) // CELL for sides in zip(data.image_shape, data.b.shape, strict=True))
+    cells = np.cos(field.theta), np.sin(field.theta), np.minimum(a * field.across, 1), field.weight
+    planes = np.empty((len(cells), *data.b.shape), data.b.dtype)
+    for plane, values in zip(planes, cells, strict=True):
+        values.astype(plane.dtype, copy=False).take(columns, axis=1).take(rows, axis=0, out=plane, mode="clip")
+    return planes
+
+
+def _nearest(side: int, padded_side: int) -> np.ndarray:
+    at = np.arange(padded_side)
+    return np.where(at < (side + padded_side) // 2, np.minimum(at, side - 1), 0)

@@ -1,6 +1,10 @@
 """What is chosen once for a channel, and then holds for each of its planes."""
 
 from dataclasses import dataclass
+from typing import Self
+
+# The best λ falls with a by this power, on images of all kinds.
+_LAM_POWER = 1.15
 
 
 @dataclass(frozen=True)
@@ -9,8 +13,15 @@ class Model:
     direction: str
     """none, local, global, hough, or fixed where the user gave the angle."""
     anisotropy: float
-    window: float | None = None
-    """For a local direction, the distance in pixels over which edges are pooled."""
+
+    @property
+    def plain_lam(self) -> float:
+        """The λ at which plain TGV smooths about as much."""
+        return self.lam / self.anisotropy**_LAM_POWER
+
+    @classmethod
+    def like_plain(cls, plain_lam: float, direction: str, anisotropy: float) -> Self:
+        return cls(plain_lam * anisotropy**_LAM_POWER, direction, anisotropy)
 
 
 @dataclass(frozen=True)

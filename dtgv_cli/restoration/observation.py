@@ -16,8 +16,6 @@ from dtgv_cli.solver.penalties import Traits
 _LEAST_GAMMA = 1e-10
 _FILL_REACH = 8
 
-Window = tuple[slice, slice]
-
 
 @dataclass(frozen=True)
 class Observation:
@@ -34,8 +32,15 @@ class Observation:
     """The standard deviation of b."""
     warnings: tuple[str, ...]
 
-    def in_input_units(self, u: np.ndarray) -> np.ndarray:
-        return (np.maximum(u, 0) * u.dtype.type(self.unit) - u.dtype.type(self.lift)).astype(np.float32, copy=False)
+    @property
+    def is_flat(self) -> bool:
+        return self.spread < 1e-6 * float(self.b[0, 0]) or not self.spread
+
+    def in_input_units(self, u: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        image = np.maximum(u, 0)
+        image *= factor * self.unit
+        image -= self.lift
+        return image.astype(np.float32, copy=False)
 
 
 def observe(

@@ -1,14 +1,15 @@
 """Restores one plane with a model that is already chosen."""
 
-import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
-from dtgv_cli.direction.tensor import direction_field, global_direction, wrap_degrees
+from dtgv_cli.direction.field import CELL
+from dtgv_cli.direction.tensor import global_direction, wrap_degrees
 from dtgv_cli.restoration.doubts import camera_doubts
+from dtgv_cli.restoration.flux import flux_factor, flux_sums
 from dtgv_cli.restoration.metrics import measure, squared_error
 from dtgv_cli.restoration.model import Choice, Model
 from dtgv_cli.restoration.observation import Observation, observe
@@ -16,9 +17,6 @@ from dtgv_cli.restoration.piece import Piece
 from dtgv_cli.restoration.result import FIELD_STEP, Result
 from dtgv_cli.restoration.tiles import Tile, plan_tiles
 from dtgv_cli.settings import Settings
-from dtgv_cli.solver.problem import Regulariser
-
-_PILOT_ITERATIONS = 12
 
 
 def restore_plane(
@@ -34,47 +32,96 @@ def restore_plane(
     progress: Callable[[float], None] | None = None,
 ) -> Result:
     """`max_bytes` bounds the arrays, by tiles where needed. `progress` is told the fraction done."""
-    model, rho = choice.model, None if settings.rho == "auto" else settings.rho
+    model, real = choice.model, np.dtype(settings.precision)
     tiles = plan_tiles(image.shape, psf.shape, settings, max_bytes)
-    observation = observe(image, psf, settings.background, np.dtype(settings.precision), as_published=bool(rho), threads=threads)
+    observation = observe(image, psf, settings.background, real, as_published=settings.rho != "auto", threads=threads)
     direction = global_direction(observation.b, threads)
-    theta = direction.theta_deg
+    theta_deg = _angle(model, settings, observation.b, direction.theta_deg)
+    solution = _Solution(observation, settings, model, theta_deg, threads, reference if len(tiles) == 1 else None)
+    for number, tile in enumerate([] if observation.is_flat else tiles):
+        solution.add(tile, _within(progress, number, len(tiles)))
+    restored = solution.image()
+
+    warnings = [*observation.warnings, *camera_doubts(image, settings.background, saturation)]
+    if not solution.converged:
+        warnings.append(f"it stopped at --max-iter {settings.max_iter} before it converged; raise that, or --tol")
+    return Result(
+        image=restored,
+        lam=model.lam,
+        direction=model.direction,
+        theta_deg=None if model.direction == "none" else wrap_degrees(theta_deg),
+        coherence=direction.coherence,
+        anisotropy=model.anisotropy,
+        iterations=solution.iterations,
+        converged=solution.converged,
+        seconds=solution.seconds,
+        tiles=len(tiles),
+        field_deg=solution.field_deg,
+        candidates=choice.candidates,
+        metrics=None if reference is None else measure(restored, image, settings.background, reference, solution.errors),
+        warnings=tuple(warnings),
+    )
+
+
+def _angle(model: Model, settings: Settings, b: np.ndarray, global_deg: float) -> float:
     if model.direction == "hough":
         from dtgv_cli.direction.hough import hough_analysis
 
-        theta = hough_analysis(observation.b).theta_deg
-    elif model.direction == "fixed":
-        theta = float(settings.direction)
-    elif model.direction == "none":
-        theta = 0.0
-    restored = np.zeros(image.shape, np.float32)
-    iterations, converged, seconds, errors, field_deg = 0, True, 0.0, [], None
-    if observation.spread < 1e-7:
-        restored[:] = observation.in_input_units(observation.b[:1, :1] - observation.gamma)
-        tiles = []
-    for tile in tiles:
-        began = time.perf_counter()
-        piece = Piece(observation, tile.cut(observation.b), tile.cut(observation.known), settings.boundary == "periodic" and tile.whole, rho, threads)
-        angle = math.radians(theta)
-        if model.direction == "local":
-            piece.solve(model.lam / model.anisotropy**0.8, Regulariser(*settings.alphas), 0, _PILOT_ITERATIONS)
-            angle = direction_field(piece.grid_u, model.window, threads=threads)
-            field_deg = np.degrees(angle[: image.shape[0] : FIELD_STEP, : image.shape[1] : FIELD_STEP])
+        return hough_analysis(b).theta_deg
+    return global_deg if isinstance(settings.direction, str) else settings.direction
 
-        def watch(error):
-            if reference is not None and tile.whole:
-                errors.append(squared_error(observation.in_input_units(piece.u), reference))
-            if progress:
-                progress(min(1.0, settings.tol / max(error, 1e-30)))
 
-        outcome = piece.solve(model.lam, Regulariser(*settings.alphas, math.radians(theta), model.anisotropy, np.array([np.cos(angle), np.sin(angle), 0 * angle + model.anisotropy, 0 * angle + 1]) if model.direction == 'local' else None), settings.tol, settings.max_iter, watch)
-        tile.add(observation.in_input_units(piece.u), restored)
-        del piece
-        iterations, converged = max(iterations, outcome.iterations), converged and outcome.converged
-        seconds += time.perf_counter() - began
-    warnings = [*observation.warnings, *camera_doubts(image, settings.background, saturation)]
-    if not converged:
-        warnings.append(f"it stopped at --max-iter {settings.max_iter} before it converged; raise that, or --tol")
-    metrics = None if reference is None else measure(restored, image, settings.background, reference, errors)
-    return Result(restored, model.lam, model.direction, None if model.direction == "none" else wrap_degrees(theta), direction.coherence,
-        model.anisotropy, iterations, converged, seconds, max(len(tiles), 1), field_deg, choice.candidates, metrics, tuple(warnings))
+def _within(progress: Callable[[float], None] | None, number: int, count: int) -> Callable[[float], None]:
+    return lambda fraction: None if progress is None else progress((number + fraction) / count)
+
+
+class _Solution:
+    """Gathers the tiles of a plane. With a `reference` it keeps the squared error after each iteration."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        settings: Settings,
+        model: Model,
+        theta_deg: float,
+        threads: int,
+        reference: np.ndarray | None,
+    ) -> None:
+        self._observation, self._settings, self._model, self._theta_deg = observation, settings, model, theta_deg
+        self._threads, self._reference = threads, reference
+        self._u, self._flux = np.zeros_like(observation.b), np.zeros(2)
+        # The paper's model with a given λ promises the minimiser itself.
+        self._keeps_flux = settings.centred or settings.lam == "auto"
+        self.iterations, self.converged, self.seconds = 0, True, 0.0
+        self.errors: list[float] = []
+        self.field_deg = np.zeros(self._u[::FIELD_STEP, ::FIELD_STEP].shape, np.float32) if model.direction == "local" else None
+
+    def add(self, tile: Tile, progress: Callable[[float], None]) -> None:
+        settings, whole, began = self._settings, self._observation, time.perf_counter()
+        part = replace(whole, b=tile.cut(whole.b), known=tile.cut(whole.known))
+        piece = Piece(part, settings, settings.boundary == "periodic" and tile.whole, self._threads)
+        if self.field_deg is not None:
+            paused = time.perf_counter()
+            theta = piece.find_field(self._model.plain_lam).theta
+            tile.put_thinned(np.degrees(theta), CELL, self.field_deg, FIELD_STEP)
+            began += time.perf_counter() - paused
+
+        def watch(fraction: float) -> None:
+            progress(fraction)
+            if self._reference is not None:
+                self.errors.append(squared_error(self._finished(piece.u, flux_sums(piece.blurred, part)), self._reference))
+
+        outcome = piece.solve(self._model, self._theta_deg, settings.tol, settings.max_iter, watch)
+        tile.add(piece.u, self._u)
+        self._flux += flux_sums(piece.blurred, replace(part, known=part.known & tile.owned()))
+        self.iterations = max(self.iterations, outcome.iterations)
+        self.converged &= outcome.converged
+        self.seconds += time.perf_counter() - began
+
+    def image(self) -> np.ndarray:
+        if self._observation.is_flat:
+            self._u[:] = self._observation.b[0, 0] - self._observation.gamma
+        return self._finished(self._u, self._flux)
+
+    def _finished(self, u: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        return self._observation.in_input_units(u, flux_factor(flux) if self._keeps_flux else 1.0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtgv_cli.direction.field import CELL
 from dtgv_cli.errors import InputError
 from dtgv_cli.quantities import format_size
 from dtgv_cli.restoration import memory
@@ -33,10 +34,23 @@ class Tile:
     def cut(self, plane: np.ndarray) -> np.ndarray:
         return plane if self.whole else plane[np.ix_(self.rows.indices, self.columns.indices)]
 
+    def owned(self) -> np.ndarray:
+        """The pixels of which this tile has the largest share."""
+        return np.outer(self.rows.share > 0.5, self.columns.share > 0.5)
+
     def add(self, values: np.ndarray, plane: np.ndarray) -> None:
+        if self.whole:
+            plane += values
+            return
+        counted = self.columns.share > 0
         for row, share, line in zip(self.rows.indices, self.rows.share, values, strict=True):
-            counted = self.columns.share > 0
             plane[row, self.columns.indices[counted]] += (share * self.columns.share * line)[counted]
+
+    def put_thinned(self, values: np.ndarray, values_step: int, plane: np.ndarray, plane_step: int) -> None:
+        """Copy the owned part, where each array holds only every so many rows and columns."""
+        y, x = (np.flatnonzero((s.share > 0.5) & (s.indices % plane_step == 0)) for s in (self.rows, self.columns))
+        target = np.ix_(self.rows.indices[y] // plane_step, self.columns.indices[x] // plane_step)
+        plane[target] = values[np.ix_(y // values_step, x // values_step)]
 
 
 def plan_tiles(
@@ -67,7 +81,8 @@ def _spans(side: int, count: int, overlap: int, periodic: bool) -> list[Span]:
     spans = []
     for start, stop in itertools.pairwise(side * k // count for k in range(count + 1)):
         opens, closes = periodic or start > 0, periodic or stop < side
-        at = np.arange(start - opens * (overlap // 2), stop + closes * (overlap // 2))
+        # A tile starts on a cell of the direction field, so that neighbours get the same field.
+        at = np.arange((start - opens * (overlap // 2)) // CELL * CELL, stop + closes * (overlap // 2))
         # The fade takes the middle quarter of the overlap. The rest is too near a tile's border to count.
         rise, fall = (np.clip((at + 0.5 - seam) / (overlap / 4) + 0.5, 0, 1) for seam in (start, stop))
         share = (rise if opens else 1) - (fall if closes else 0)

@@ -1,5 +1,6 @@
 """The ADMM loop. The paper's algorithm and the default are settings of it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -74,11 +75,15 @@ class Admm:
         change, size = self._x_step.solve(self._sweep.rhs, self._x)
         return Step(change, size, residual=float(np.sqrt(self._sweep.residuals[: self.data.image_shape[0]].sum())))
 
-    def run(self, stop: Stop, after_step: Callable[[Step], None] | None = None) -> Outcome:
+    def run(self, stop: Stop, after_step: Callable[[float], None] | None = None) -> Outcome:
+        """`after_step` is told about what fraction of the solve is done."""
+        done = 0.0
         for iteration in range(1, stop.max_iter + 1):
-            step = self.step()
+            error = stop.error(self.step())
             if after_step is not None:
-                after_step(step)
-            if stop.error(step) < stop.tol:
+                # The error falls about as the square of the iterations.
+                done = max(done, iteration / stop.max_iter, math.sqrt(stop.tol / max(error, stop.tol, 1e-300)))
+                after_step(done)
+            if error < stop.tol:
                 return Outcome(iteration, converged=True)
         return Outcome(stop.max_iter, converged=False)

@@ -1,17 +1,29 @@
 """A penalty ρ for each block that follows the data. Constants are several times slower on dark or smooth images.
 
-The power laws were fitted for the least distance from the minimiser after 20 iterations. They change the speed only,
+The power laws were fitted for the least distance from the minimiser after 14 to 20 iterations. They change the speed only,
 never the minimiser.
 """
 
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from dtgv_cli.solver.problem import Penalties, Regulariser
 
 _RELAXATION = 1.8
+# A row for each block. The columns are the powers of: e, λ, a in a field, a of one angle, sharpness, noise, roughness
+# and darkness.
+_BACKWARD = (
+    (-0.53, 0.90, 0.00, 0.00, -0.17, 0.40, 0.00, 0.64),
+    (-2.28, -0.58, 0.28, -0.46, -0.78, -0.69, -0.82, -0.39),
+    (-2.64, -0.58, 0.92, -0.24, -0.13, -0.69, -0.82, -0.39),
+    (-3.79, 1.01, 0.00, 0.00, -0.17, 1.13, 0.00, 1.56),
+)
+_CENTRED = (
+    (-1.22, 0.93, -0.56, 0.00, 0.02, 0.31, -0.19, 0.77),
+    (0.00, 0.00, 0.00, 0.00, 0.00, 0.00, 0.00, 0.00),
+    (-2.88, -0.54, 0.97, -0.22, -0.03, -0.57, -1.09, -0.67),
+    (-3.17, 0.91, -0.06, 0.16, -0.30, 1.00, 0.00, 0.89),
+)
 
 
 @dataclass(frozen=True)
@@ -28,18 +40,21 @@ class Traits:
     """Σ psf², which is 1 without blur."""
 
 
-def balanced_penalties(lam: float, regulariser: Regulariser, traits: Traits) -> Penalties:
-    # Beyond these bounds the fit has seen no data.
-    noise, roughness = np.clip(traits.noise, 0.003, 3), np.clip(traits.roughness, 3e-4, 0.1)
-    darkness, sharpness = np.clip(traits.darkness, 0.1, 20), max(traits.sharpness, 1e-3)
+def balanced_penalties(lam: float, regulariser: Regulariser, traits: Traits, centred: bool) -> Penalties:
     a = max(regulariser.a, 0.03)
-    in_prox, in_operator = (a, 1.0) if regulariser.field is not None else (1.0, a)
     # The fit is for α1 = 1/3, and a common factor on λ, α and ρ changes nothing.
     scale = 3 * regulariser.alpha1
-    lam /= scale
-    data = math.exp(-0.53) * lam**0.9 * sharpness**-0.17 * noise**0.4 * darkness**0.64
-    second = math.exp(-2.64) * lam**-0.58 * in_prox**0.92 * in_operator**-0.24 * sharpness**-0.13
-    second *= noise**-0.69 * roughness**-0.82 * darkness**-0.39
-    first = second * math.exp(0.36) * in_prox**-0.64 * in_operator**-0.22 * sharpness**-0.65
-    positivity = data * math.exp(-3.26) * lam**0.11 * noise**0.73 * darkness**0.92
-    return Penalties((scale * data, scale * first, scale * second, scale * positivity), _RELAXATION)
+    # Beyond these bounds the fit has seen no data.
+    bases = (
+        math.e,
+        lam / scale,
+        *((a, 1.0) if regulariser.field is not None else (1.0, a)),
+        max(traits.sharpness, 1e-3),
+        min(max(traits.noise, 0.003), 3),
+        min(max(traits.roughness, 3e-4), 0.1),
+        min(max(traits.darkness, 0.1), 20),
+    )
+    data, first, second, positivity = (
+        scale * math.prod(map(pow, bases, powers)) for powers in (_CENTRED if centred else _BACKWARD)
+    )
+    return Penalties((data, first, second, positivity), _RELAXATION)
