@@ -55,7 +55,9 @@ def _cells(image: np.ndarray, threads: int) -> np.ndarray:
         rows = image[CELL * band.padded.start : CELL * band.padded.stop].astype(np.float32, copy=False)
         rows = np.pad(rows, [(0, -side % CELL) for side in rows.shape], mode="edge")
         gx, gy = gradients(rows)
-        for target, values in zip(cells, (np.maximum(rows, 0), gy * gy + gx * gx, gy * gy - gx * gx, 2 * gx * gy), strict=True):
+        for target, values in zip(
+            cells, (np.maximum(rows, 0), gy * gy + gx * gx, gy * gy - gx * gx, 2 * gx * gy), strict=True
+        ):
             values = values[::CELL] + values[1::CELL]
             target[band.rows] = (values[:, ::CELL] + values[:, 1::CELL])[band.inner]
 

@@ -24,6 +24,8 @@ def descend(score: Callable[[float], float], start: float, factor: float, low: f
     at = values.index(best)
     if at in (0, len(values) - 1):
         return best
-    (left, left_rise), (right, right_rise) = ((math.log(v / best), scores[v] - scores[best]) for v in values[at - 1 : at + 2 : 2])
+    (left, left_rise), (right, right_rise) = (
+        (math.log(v / best), scores[v] - scores[best]) for v in values[at - 1 : at + 2 : 2]
+    )
     bend = left_rise * right - right_rise * left
     return best * math.exp((left_rise * right**2 - right_rise * left**2) / (2 * bend)) if bend > 0 else best

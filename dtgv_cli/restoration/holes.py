@@ -1,7 +1,7 @@
 """The pixels that the search hides from the solver, and then predicts.
 
 A hidden pixel's noise must be independent of what the solver sees, or copying the noise scores best. Scanning
-microscopes correlate it along the line, so there a hole also takes the neighbours, and only its centre is scored.
+microscopes correlate it along the line, so a hole also takes the neighbours that share it, and only its centre is scored.
 """
 
 import math
@@ -9,45 +9,47 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dtgv_cli.restoration.observation import Observation
-
-_FAR_LAG = 4
 _LEAST_CORRELATION = 0.04
-# Between the holes, in pixels: near an arm, and where there is none.
-_GAP, _PLAIN_GAP = 3, 2
+# Differences of this order down the columns leave little of the scene, and keep the noise's correlation along the rows.
+_ORDER = 8
 
 
-def hole_arms(observations: Sequence[Observation]) -> tuple[int, int]:
-    """How many pixels a hole must reach from its centre, down the columns and along the rows."""
-    arms = [_correlated_lags([one.b.T if axis == 0 else one.b for one in observations]) for axis in (0, 1)]
-    # A sharp scene with little noise looks correlated both ways, and wide holes would make it look smooth.
-    return (1, 1) if all(arms) else (arms[0], arms[1])
+def hole_shape(images: Sequence[np.ndarray]) -> np.ndarray:
+    """A mask, odd in size, of the offsets at which the noise is correlated."""
+    down, along = _noise_correlation([image.T for image in images]), _noise_correlation(images)
+    # A scanner correlates one way, and resampling both ways alike. A much weaker second way is the scene's.
+    first_down, first_along = (sum(profile[1:2]) for profile in (down, along))
+    down, along = down if 2 * first_down > first_along else [1.0], along if 2 * first_along > first_down else [1.0]
+    return np.outer(down[:0:-1] + down, along[:0:-1] + along) >= _LEAST_CORRELATION
 
 
-def punch_holes(shape: tuple[int, ...], arms: tuple[int, int], seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the centres and of the whole holes. They lie at random within the cells of a lattice."""
+def punch_holes(shape: tuple[int, ...], hole: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the centres and of the whole holes, which lie at random within the cells of a lattice."""
     random = np.random.RandomState(seed)
-    steps = [2 * arm + 1 + (_GAP if arm else _PLAIN_GAP) for arm in arms]
-    corners = np.meshgrid(*(np.arange(-random.randint(step), side, step) for side, step in zip(shape, steps, strict=True)), indexing="ij")
-    y, x = (corner + random.randint(step - 2 * arm, size=corner.shape) for corner, step, arm in zip(corners, steps, arms, strict=True))
+    slack = [3 if width == 1 else 4 for width in hole.shape]
+    steps = [width - 1 + room for width, room in zip(hole.shape, slack, strict=True)]
+    lattice = (np.arange(-random.randint(step), side, step) for side, step in zip(shape, steps, strict=True))
+    corners = np.meshgrid(*lattice, indexing="ij")
+    y, x = (corner + random.randint(room, size=corner.shape) for corner, room in zip(corners, slack, strict=True))
     inside = (y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])
     y, x = y[inside], x[inside]
     centres, holes = np.zeros((2, *shape), bool)
     centres[y, x] = True
-    for dy in range(-arms[0], arms[0] + 1):
-        for dx in range(-arms[1], arms[1] + 1):
-            holes[np.clip(y + dy, 0, shape[0] - 1), np.clip(x + dx, 0, shape[1] - 1)] = True
+    for dy, dx in np.argwhere(hole) - np.array(hole.shape) // 2:
+        holes[np.clip(y + dy, 0, shape[0] - 1), np.clip(x + dx, 0, shape[1] - 1)] = True
     return centres, holes
 
 
-def _correlated_lags(planes: list[np.ndarray]) -> int:
-    """Along the rows. A second difference down the columns takes out most of the scene and leaves that correlation."""
-    rough = [np.diff(np.sqrt(plane), 2, axis=0) for plane in planes if min(plane.shape) > 2 * _FAR_LAG]
-    if not rough:
-        return 0
-    far, *near = (
-        sum(float(np.mean(np.abs(part[:, lag:] - part[:, :-lag]))) for part in rough) ** 2 for lag in (_FAR_LAG, 1, 2)
-    )
-    least = max(_LEAST_CORRELATION, 5 / math.sqrt(sum(part.size for part in rough)))
-    first, second = (spread < (1 - least) * far for spread in near)
-    return first + (first and second)
+def _noise_correlation(images: Sequence[np.ndarray]) -> list[float]:
+    """Along the rows, from lag 0 for as long as it matters."""
+    parts = [np.diff(np.sqrt(image), _ORDER, axis=0) for image in images if min(image.shape) > 2 * _ORDER]
+    parts = [part / power for part in parts if (power := np.sqrt(np.mean(part**2)))]
+    if not parts:
+        return [1.0]
+    by_lag = [1.0, *(float(np.mean([np.mean(part[:, lag:] * part[:, :-lag]) for part in parts])) for lag in (1, 2, 3))]
+    least = max(_LEAST_CORRELATION, 6 / math.sqrt(sum(part.size for part in parts)))
+    # The correlation of noise falls off quickly. One that lasts comes from sharp lines in the scene, unless it is huge.
+    for lag in (1, 2):
+        if by_lag[lag] - 1.5 * by_lag[lag + 1] < least and by_lag[1] < 0.6:
+            return by_lag[:lag]
+    return by_lag[:3]

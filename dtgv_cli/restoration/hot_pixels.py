@@ -25,7 +25,9 @@ def find_hot_pixels(b: np.ndarray, gamma: float, psf: np.ndarray, threads: int =
     def search(band: Band) -> np.ndarray:
         padded = np.pad(b[band.padded], 1)
         # A cheap lower bound on the second brightest neighbour leaves few pixels for the exact test.
-        bound = np.minimum(np.maximum(padded[:-2, 1:-1], padded[2:, 1:-1]), np.maximum(padded[1:-1, :-2], padded[1:-1, 2:]))
+        bound = np.minimum(
+            np.maximum(padded[:-2, 1:-1], padded[2:, 1:-1]), np.maximum(padded[1:-1, :-2], padded[1:-1, 2:])
+        )
         y, x = np.nonzero(stands_out(b[band.rows], bound[band.inner]))
         around = padded[y + 1 + band.inner.start + _NEIGHBOURS[:, :1], x + 1 + _NEIGHBOURS[:, 1:]]
         y += band.rows.start

@@ -44,7 +44,13 @@ class Observation:
 
 
 def observe(
-    image: np.ndarray, psf: np.ndarray, background: float, real: np.dtype, *, as_published: bool = False, threads: int = 1
+    image: np.ndarray,
+    psf: np.ndarray,
+    background: float,
+    real: np.dtype,
+    *,
+    as_published: bool = False,
+    threads: int = 1,
 ) -> Observation:
     """`as_published` divides by the maximum and keeps hot pixels. Otherwise the unit is the level of the bright parts."""
     known = np.isfinite(image)

@@ -17,7 +17,7 @@ from dtgv_cli.solver.problem import Penalties, Regulariser
 from dtgv_cli.solver.stopping import Stop
 
 # A count and no tolerance, so that all tiles of a plane get the same pilot.
-_PILOT_ITERATIONS = 10
+_PILOT_ITERATIONS = 8
 
 
 class Piece:
@@ -44,7 +44,9 @@ class Piece:
     def find_field(self, plain_lam: float) -> Field:
         """From a pilot by plain TGV, since the noisy image's own field costs up to 0.8 dB."""
         plain = Regulariser(*self._settings.alphas)
-        self._admm.set_model(plain_lam, plain, balanced_penalties(plain_lam, plain, self._traits, self._settings.centred))
+        self._admm.set_model(
+            plain_lam, plain, balanced_penalties(plain_lam, plain, self._traits, self._settings.centred)
+        )
         self._admm.run(Stop(0, _PILOT_ITERATIONS))
         self._field = local_field(self.u, self._threads)
         return self._field

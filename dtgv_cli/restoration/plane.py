@@ -58,7 +58,9 @@ def restore_plane(
         tiles=len(tiles),
         field_deg=solution.field_deg,
         candidates=choice.candidates,
-        metrics=None if reference is None else measure(restored, image, settings.background, reference, solution.errors),
+        metrics=None
+        if reference is None
+        else measure(restored, image, settings.background, reference, solution.errors),
         warnings=tuple(warnings),
     )
 
@@ -94,7 +96,9 @@ class _Solution:
         self._keeps_flux = settings.centred or settings.lam == "auto"
         self.iterations, self.converged, self.seconds = 0, True, 0.0
         self.errors: list[float] = []
-        self.field_deg = np.zeros(self._u[::FIELD_STEP, ::FIELD_STEP].shape, np.float32) if model.direction == "local" else None
+        self.field_deg = (
+            np.zeros(self._u[::FIELD_STEP, ::FIELD_STEP].shape, np.float32) if model.direction == "local" else None
+        )
 
     def add(self, tile: Tile, progress: Callable[[float], None]) -> None:
         settings, whole, began = self._settings, self._observation, time.perf_counter()
@@ -109,7 +113,9 @@ class _Solution:
         def watch(fraction: float) -> None:
             progress(fraction)
             if self._reference is not None:
-                self.errors.append(squared_error(self._finished(piece.u, flux_sums(piece.blurred, part)), self._reference))
+                self.errors.append(
+                    squared_error(self._finished(piece.u, flux_sums(piece.blurred, part)), self._reference)
+                )
 
         outcome = piece.solve(self._model, self._theta_deg, settings.tol, settings.max_iter, watch)
         tile.add(piece.u, self._u)

@@ -1,5 +1,10 @@
-"""Chooses λ, the kind of direction and the anisotropy from the image alone."""
+"""Chooses λ, the kind of direction and the anisotropy from the image alone.
 
+The best λ for plain TGV comes first. It predicts the best λ for any a, so a needs only a search along that line, and
+λ a short correction afterwards. About a dozen solves in all, each from where the last one ended.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,14 +16,19 @@ from dtgv_cli.restoration.patches import sample_patches
 from dtgv_cli.restoration.trial import Trial
 from dtgv_cli.settings import Settings
 
-LAM_RANGE = 1e-3, 1e5
-"""For plain TGV. With a direction it falls as a does."""
-_TYPICAL_A = 0.25
-_LEAST_A = {"local": 0.0625}
-_LEAST_A_OF_ONE_ANGLE = 0.03
+_LEAST_PLAIN_LAM, _MOST_PLAIN_LAM = 1e-3, 1e5
+_WIDE_STEP, _FINE_STEP = 2.5, 1.7
+_FIRST_A, _A_STEP = 0.3, 1.83
+_LEAST_LOCAL_A, _LEAST_GLOBAL_A = 0.06, 0.04
+# Below this coherence one angle has no chance against a field.
+_LEAST_COHERENCE = 0.5
+# A direction must beat plain TGV by this many standard errors, or it might draw streaks that are not there.
+_LEAST_LEAD = 1.0
+# The λ that restores best is a little above the one that predicts best, which never sees what the blur removes.
+_RESTORING_FACTOR = 1.18
+_EXCESS_COST = 0.003
 _LEAST_PIXELS = 400
-_USUAL_SOLVES = 16
-P = dict(coh=0.5, lead=1.0, bias=1.0, f1=3, fa=2, f2=1.7)
+_USUAL_SOLVES = 14
 
 
 def choose_model(
@@ -49,61 +59,72 @@ class _Search:
 
     def choose(self, kind: str) -> Choice:
         trial = self._trial
-        plain = Model(self._lam or 1.5 / max(trial.noise, 0.003), "none", 1.0)
+        plain = Model(self._lam or trial.guess, "none", 1.0)
         if trial.pixels < _LEAST_PIXELS:
-            return Choice(plain if kind in ("auto", "none") else self._directed(plain.lam, kind, self._a or _TYPICAL_A))
+            return Choice(plain if kind in ("auto", "none") else self._directed(plain.lam, kind, self._a or _FIRST_A))
         if kind in ("auto", "none") or not self._lam:
-            plain = self._with_best_lam(plain, P["f1"])
+            plain = self._with_best_lam(plain, _WIDE_STEP)
         if kind == "auto":
-            kinds = ["local", "global"] if trial.coherence > P["coh"] else ["local"]
-            best = min((self._with_best_a(plain.lam, one) for one in kinds), key=trial.score)
-            # A direction that the data do not clearly show would draw streaks.
-            best = self._with_best_lam(best, P["f2"])
-            if trial.lead(self._leader(best.direction), self._leader("none")) < P["lead"]:
-                best = plain
+            best = self._best_of_all(plain)
         else:
-            best = plain if kind == "none" else self._with_best_a(plain.lam, kind)
-            best = self._with_best_lam(best, P["f2"])
-        least = min(map(trial.score, trial.losses)) or 1.0
-        candidates = tuple(Candidate(model, trial.score(model) / least) for model in trial.losses)
+            best = self._with_best_lam(plain if kind == "none" else self._with_best_a(plain, kind), _FINE_STEP)
+        scores = {model: self._score(model) for model in trial.losses}
+        least = min(scores.values())
+        candidates = tuple(Candidate(model, score / least if least else 1.0) for model, score in scores.items())
         if self._lam:
             return Choice(best, candidates)
-        global LAST; LAST = trial
-        return Choice(replace(best, lam=best.lam * P["bias"] * trial.seen_share**0.5), candidates, _range_warnings(best))
+        # With the hidden pixels back there is more data to each unit of the regulariser.
+        lam = best.lam * _RESTORING_FACTOR * math.sqrt(trial.seen_share)
+        return Choice(replace(best, lam=lam), candidates, _range_warnings(plain.lam))
 
-    def _score(self, model: Model) -> float:
-        if self._progress:
-            self._progress(min(len(self._trial.losses) / _USUAL_SOLVES, 1.0))
-        return self._trial.score(model)
+    def _best_of_all(self, plain: Model) -> Model:
+        """A field needs long to recover from another model's solve, so it is finished before one angle is tried."""
+        best = self._with_best_lam(self._with_best_a(plain, "local"), _FINE_STEP)
+        if self._trial.coherence > _LEAST_COHERENCE:
+            straight = self._with_best_a(plain, "global")
+            if self._score(self._leader("global")) < self._score(self._leader("local")):
+                best = self._with_best_lam(straight, _FINE_STEP)
+        return best if self._trial.lead(self._leader(best.direction), self._leader("none")) > _LEAST_LEAD else plain
 
-    def _leader(self, kind: str) -> Model:
-        return min((model for model in self._trial.losses if model.direction == kind), key=self._trial.score)
+    def _with_best_lam(self, model: Model, step: float) -> Model:
+        if self._lam:
+            self._score(model)
+            return model
+        low, high = (
+            Model.like_plain(end, model.direction, model.anisotropy).lam for end in (_LEAST_PLAIN_LAM, _MOST_PLAIN_LAM)
+        )
+        if model.direction != "none" and not self._a:
+            # Each solve is a little more converged than the last, which would lure a free search onwards.
+            low, high = max(low, model.lam / step), min(high, model.lam * step**2)
+        return replace(model, lam=descend(lambda lam: self._score(replace(model, lam=lam)), model.lam, step, low, high))
+
+    def _with_best_a(self, plain: Model, kind: str) -> Model:
+        start = self._a or _FIRST_A
+        if kind == "local":
+            self._trial.find_fields(self._directed(plain.lam, kind, start).plain_lam)
+        low, high = (start, start) if self._a else (_LEAST_LOCAL_A if kind == "local" else _LEAST_GLOBAL_A, 1.0)
+        a = descend(lambda a: self._score(self._directed(plain.lam, kind, a)), start, _A_STEP, low, high)
+        return self._directed(plain.lam, kind, a)
 
     def _directed(self, plain_lam: float, kind: str, a: float) -> Model:
         return Model(self._lam, kind, a) if self._lam else Model.like_plain(plain_lam, kind, a)
 
-    def _with_best_lam(self, model: Model, factor: float) -> Model:
-        if self._lam:
-            self._score(model)
-            return model
-        low, high = (Model.like_plain(end, model.direction, model.anisotropy).lam for end in LAM_RANGE)
-        return replace(model, lam=descend(lambda lam: self._score(replace(model, lam=lam)), model.lam, factor, low, high))
+    def _leader(self, kind: str) -> Model:
+        return min((model for model in self._trial.losses if model.direction == kind), key=self._score)
 
-    def _with_best_a(self, plain_lam: float, kind: str) -> Model:
-        start = self._a or _TYPICAL_A
-        if kind == "local":
-            self._trial.find_fields(self._directed(plain_lam, kind, start).plain_lam)
-        low, high = (start, start) if self._a else (_LEAST_A.get(kind, _LEAST_A_OF_ONE_ANGLE), 1.0)
-        a = descend(lambda a: self._score(self._directed(plain_lam, kind, a)), start, P["fa"], low, high)
-        return self._directed(plain_lam, kind, a)
+    def _score(self, model: Model) -> float:
+        if self._progress:
+            self._progress(min(len(self._trial.losses) / _USUAL_SOLVES, 1.0))
+        # With no blur and little noise, ever larger λ predict the holes a trifle better, and would denoise nothing.
+        octaves = 0.0 if self._lam else max(math.log2(model.plain_lam / (2 * self._trial.guess)), 0)
+        return self._trial.score(model) * (1 + _EXCESS_COST * octaves**2)
 
 
-def _range_warnings(model: Model) -> tuple[str, ...]:
-    low, high = LAM_RANGE
-    if model.plain_lam < 1.01 * low:
-        return ("the best lambda lies at the low end of the searched range, so the image seems to hold only noise; "
-                "set --lambda higher to keep more detail",)  # fmt: skip
-    if model.plain_lam > 0.99 * high:
-        return ("the best lambda lies at the high end of the searched range, so the image seems to hold no noise; "
-                "check that it is raw data, or set --lambda",)  # fmt: skip
-    return ()
+def _range_warnings(plain_lam: float) -> tuple[str, ...]:
+    if _LEAST_PLAIN_LAM < plain_lam < _MOST_PLAIN_LAM:
+        return ()
+    end, sign = ("low", "only noise") if plain_lam <= _LEAST_PLAIN_LAM else ("high", "no noise")
+    return (
+        f"the best lambda lies at the {end} end of the searched range, as if the image held {sign}; "
+        "check that it is raw data, or set --lambda",
+    )

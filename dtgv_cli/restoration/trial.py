@@ -8,39 +8,45 @@ import numpy as np
 
 from dtgv_cli.direction.tensor import Direction, direction_of, structure_tensor
 from dtgv_cli.restoration.flux import flux_factor, flux_sums
-from dtgv_cli.restoration.holes import hole_arms, punch_holes
+from dtgv_cli.restoration.holes import hole_shape, punch_holes
 from dtgv_cli.restoration.model import Model
 from dtgv_cli.restoration.observation import Observation, observe
 from dtgv_cli.restoration.patches import Patch
 from dtgv_cli.restoration.piece import Piece
 from dtgv_cli.settings import Settings
 from dtgv_cli.smoothing import fill
+from dtgv_cli.solver.penalties import Traits
 from dtgv_cli.threads import map_threads
 
-P = dict(tol=2e-3, its=16, floor=0.02, beta=1.0)
+# Loose, since each solve starts near its answer. Twice the iterations choose no better.
+_TOL, _MAX_ITER = 2e-3, 14
+# No pixel counts for more than this many times the 99.9th percentile of the errors, or a cosmic ray would choose λ.
+_OUTLIER_FACTOR = 10
 
 
 class _Fold:
     """One patch with one set of holes."""
 
-    def __init__(self, patch: Patch, seen: Observation, arms: tuple[int, int], seed: int, settings: Settings) -> None:
-        centres, holes = punch_holes(seen.b.shape, arms, seed)
+    def __init__(self, patch: Patch, seen: Observation, hole: np.ndarray, seed: int, settings: Settings) -> None:
+        centres, holes = punch_holes(seen.b.shape, hole, seed)
         self._scored, known = centres & seen.known, seen.known & ~holes
         self._answers = seen.b[self._scored].astype(np.float64)
-        self._weight = patch.weight * seen.unit ** P["beta"]
+        self._weight = patch.weight * seen.unit**2
         # The hidden values must not reach the starting image either.
         self._observation = replace(seen, b=fill(seen.b, known), known=known)
         self.piece = Piece(self._observation, settings, periodic=patch.whole and settings.boundary == "periodic")
+        self._cap: float | None = None
         self.hidden_share = float(holes.mean())
 
     def losses(self) -> np.ndarray:
-        """The Kullback-Leibler divergence at each scored pixel. A floor bounds the cost of a photon in the dark."""
-        blurred, floor = self.piece.blurred, P["floor"]
+        """Squared errors. The Poisson likelihood favours the dark parts, and chose a λ too low by up to half."""
+        blurred = self.piece.blurred
         scale = flux_factor(flux_sums(blurred, self._observation))
-        predicted = scale * np.maximum(blurred[self._scored], 0).astype(np.float64) + self._observation.gamma + floor
-        answers = self._answers + floor
-        if P["beta"] == 2: return self._weight * (predicted - answers) ** 2
-        return self._weight * (predicted - answers + answers * np.log(answers / predicted))
+        predicted = scale * np.maximum(blurred[self._scored], 0).astype(np.float64) + self._observation.gamma
+        errors = (predicted - self._answers) ** 2
+        if self._cap is None and errors.size:
+            self._cap = _OUTLIER_FACTOR * float(np.quantile(errors, 0.999, method="lower"))
+        return self._weight * np.minimum(errors, self._cap or math.inf)
 
 
 class Trial:
@@ -52,24 +58,24 @@ class Trial:
         real = np.dtype(settings.precision)
         observed = map_threads(lambda patch: observe(patch.pixels, psf, settings.background, real), patches, threads)
         pairs = [(patch, seen) for patch, seen in zip(patches, observed, strict=True) if not seen.is_flat]
-        arms = hole_arms([seen for _, seen in pairs])
-        self._folds = map_threads(lambda k: _Fold(*pairs[k], arms, k, settings), range(len(pairs)), threads)
+        hole = hole_shape([seen.b for _, seen in pairs])
+        self._folds = map_threads(lambda k: _Fold(*pairs[k], hole, k, settings), range(len(pairs)), threads)
         self._directions = _directions(pairs)
         if not isinstance(settings.direction, str):
             self._directions = [Direction(settings.direction, 1.0)] * len(pairs)
         self.losses: dict[Model, np.ndarray] = {}
         self.pixels = sum(int(seen.known.sum()) for _, seen in pairs)
-        self.noise = float(np.median([seen.traits.noise for _, seen in pairs] or 1))
+        self.guess = float(np.median([_guess_lam(seen.traits) for _, seen in pairs] or 1))
+        """At λ for plain TGV."""
         self.coherence = float(np.mean([direction.coherence for direction in self._directions] or 0))
         self.seen_share = 1 - float(np.mean([fold.hidden_share for fold in self._folds] or 0))
-        self.arms = arms; self.its = 0
 
     def find_fields(self, plain_lam: float) -> None:
         map_threads(lambda fold: fold.piece.find_field(plain_lam), self._folds, self._threads)
 
     def score(self, model: Model) -> float:
         def losses_of(k: int) -> np.ndarray:
-            self.its += self._folds[k].piece.solve(model, self._directions[k].theta_deg, P["tol"], P["its"]).iterations / len(self._folds)
+            self._folds[k].piece.solve(model, self._directions[k].theta_deg, _TOL, _MAX_ITER)
             return self._folds[k].losses()
 
         if model not in self.losses:
@@ -80,6 +86,12 @@ class Trial:
         """By how many standard errors a scored model beats another."""
         gains = self.losses[rival] - self.losses[model]
         return float(gains.sum() / (gains.std() * math.sqrt(gains.size) or math.inf))
+
+
+def _guess_lam(traits: Traits) -> float:
+    """For plain TGV. On simulated images this power law is mostly within a factor of 2 of the best λ."""
+    noise, roughness = max(traits.noise, 0.01), max(traits.roughness, 1e-3)
+    return 47 * noise**-2.26 * roughness**1.62 * traits.sharpness**-0.29
 
 
 def _directions(pairs: list[tuple[Patch, Observation]]) -> list[Direction]:

@@ -10,7 +10,7 @@ import scipy.fft
 from dtgv_cli.solver.backward import BackwardSweep
 from dtgv_cli.solver.centred import CentredSweep
 from dtgv_cli.solver.problem import AU, Data, Penalties, Regulariser, U
-from dtgv_cli.solver.rows import GAIN, RELAXATION, RHO, THRESHOLD
+from dtgv_cli.solver.rows import GAIN, RELAXATION, RESCALE, RHO, THRESHOLD
 from dtgv_cli.solver.spectrum import transfer_function
 from dtgv_cli.solver.stopping import Step, Stop
 from dtgv_cli.solver.x_step import XStep
@@ -39,7 +39,8 @@ class Admm:
         blurred = scipy.fft.rfft2(self._x[U], workers=threads)
         blurred *= transfer_function(data.psf.astype(self._real), shape)
         self._x[AU] = scipy.fft.irfft2(blurred, shape, overwrite_x=True, workers=threads)
-        self._blocks = np.zeros((4, 4), self._real)
+        self._blocks = np.zeros((4, 5), self._real)
+        self._last_rho = np.zeros(4)
         self._m = np.zeros((2, 2))
 
     @property
@@ -55,23 +56,24 @@ class Admm:
     def set_model(self, lam: float, regulariser: Regulariser, penalties: Penalties) -> None:
         """Choose what the next steps minimise, keeping u and the multipliers ρμ."""
         blocks = self._blocks
-        kept = blocks[:, RHO] / penalties.rho
         if not np.array_equal(regulariser.operator_matrix(), self._m):
-            # Other operators give the regulariser's multipliers another meaning.
-            self._m, kept[1:3] = regulariser.operator_matrix(), 0
+            # Other operators give the regulariser's multipliers another meaning, so those start again.
+            self._m, self._last_rho[1:3] = regulariser.operator_matrix(), 0
             self._sweep.set_operators(regulariser, self._x)
-        for planes, factor in zip(self._sweep.STATE_OF_BLOCK, kept, strict=True):
-            self._sweep.state[planes] *= self._real.type(factor)
-        blocks[:, GAIN] = 1 + kept * (blocks[:, GAIN] - 1)
-        blocks[:, RHO], blocks[:, RELAXATION] = penalties.rho, penalties.relaxation
-        blocks[:, THRESHOLD] = np.divide((lam, regulariser.alpha0, regulariser.alpha1, 0), penalties.rho)
+        fresh = self._last_rho == 0
+        self._last_rho[fresh], blocks[fresh, GAIN] = np.array(penalties.rho)[fresh], 1
+        self._weights = np.array([lam, regulariser.alpha0, regulariser.alpha1, 0])
+        self._rho = np.array(penalties.rho)
+        blocks[:, RHO], blocks[:, RELAXATION] = self._rho, penalties.relaxation
         self._field = np.empty((0, 0, 0), self._real) if regulariser.field is None else regulariser.field
         self._x_step.prepare(regulariser, penalties)
 
     def step(self) -> Step:
         """One iteration: z, then μ, then x."""
-        self._sweep.run(self._x, self._blocks, self._field)
-        self._blocks[:, GAIN] = self._blocks[:, RELAXATION]
+        blocks = self._blocks
+        blocks[:, THRESHOLD], blocks[:, RESCALE] = self._weights / self._last_rho, self._last_rho / self._rho
+        self._sweep.run(self._x, blocks, self._field)
+        blocks[:, GAIN], self._last_rho[:] = blocks[:, RELAXATION], self._rho
         change, size = self._x_step.solve(self._sweep.rhs, self._x)
         return Step(change, size, residual=float(np.sqrt(self._sweep.residuals[: self.data.image_shape[0]].sum())))
 

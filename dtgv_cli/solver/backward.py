@@ -8,7 +8,18 @@ from dtgv_cli.solver import operators
 from dtgv_cli.solver.jit import kernel
 from dtgv_cli.solver.operators import add_adjoint_row, gradient_row
 from dtgv_cli.solver.problem import AU, W1, W2, Data, Regulariser, U
-from dtgv_cli.solver.rows import THRESHOLD, advance_row, combine_rows, data_row, positivity_row, scale_row, settle_row, sum_row, tensor_prox_row, vector_prox_row
+from dtgv_cli.solver.rows import (
+    THRESHOLD,
+    advance_row,
+    combine_rows,
+    data_row,
+    positivity_row,
+    scale_row,
+    settle_row,
+    sum_row,
+    tensor_prox_row,
+    vector_prox_row,
+)
 from dtgv_cli.threads import map_threads, split
 
 
@@ -74,7 +85,6 @@ def _backward_rows(
 
 class BackwardSweep:
     PLANES = 4
-    STATE_OF_BLOCK = (slice(0, 1), slice(1, 3), slice(3, 6), slice(6, 7))
 
     def __init__(self, data: Data, threads: int) -> None:
         self._data, self._threads, self._real = data, threads, data.b.dtype
@@ -87,7 +97,8 @@ class BackwardSweep:
         self._scratch = np.zeros((len(self._bands), 3, 3, width), self._real)
 
     def set_operators(self, regulariser: Regulariser, x: np.ndarray) -> None:
-        """Start again from w = ∇̃u."""
+        """Start again from w = ∇̃u, with no multipliers on z2 and z3."""
+        self.state[1:6] = 0
         self._m = regulariser.operator_matrix().ravel().astype(self._real)
         operators.gradient[self._real](x[U], self._m, x[W1:])
 

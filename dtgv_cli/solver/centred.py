@@ -7,7 +7,16 @@ import numpy as np
 from dtgv_cli.solver.differences import REACH, first_across_rows, first_along_row, second_across_rows, second_along_row
 from dtgv_cli.solver.jit import kernel, part
 from dtgv_cli.solver.problem import AU, Data, Regulariser, U
-from dtgv_cli.solver.rows import THRESHOLD, advance_row, combine_rows, data_row, positivity_row, settle_row, sum_row, tensor_prox_row
+from dtgv_cli.solver.rows import (
+    THRESHOLD,
+    advance_row,
+    combine_rows,
+    data_row,
+    positivity_row,
+    settle_row,
+    sum_row,
+    tensor_prox_row,
+)
 from dtgv_cli.threads import map_threads, split
 
 
@@ -89,7 +98,6 @@ def _add_vertical(vertical: np.ndarray, start: int, stop: int, rhs: np.ndarray, 
 
 class CentredSweep:
     PLANES = 2
-    STATE_OF_BLOCK = (slice(0, 1), slice(0), slice(1, 4), slice(4, 5))
 
     def __init__(self, data: Data, threads: int) -> None:
         self._data, self._threads, self._real = data, threads, data.b.dtype
@@ -103,6 +111,8 @@ class CentredSweep:
         self._halos = [np.zeros(width + 2 * REACH, self._real) for _ in self._bands]
 
     def set_operators(self, regulariser: Regulariser, x: np.ndarray) -> None:
+        """Start again with no multipliers on z3."""
+        self.state[1:4] = 0
         t = regulariser.tensor_matrix()
         self._mixers = np.array([t, t.T], self._real, order="C")
 
@@ -117,7 +127,9 @@ class CentredSweep:
             )
 
         def finish_band(k: int) -> None:
-            _add_vertical[self._real](self._vertical, bands[k].start, bands[k].stop, self.rhs[U], self._scratch[k][0, 0])
+            _add_vertical[self._real](
+                self._vertical, bands[k].start, bands[k].stop, self.rhs[U], self._scratch[k][0, 0]
+            )
 
         map_threads(sweep_band, range(len(bands)), self._threads)
         map_threads(finish_band, range(len(bands)), self._threads)

@@ -56,7 +56,9 @@ class Regulariser:
         """What z ↦ M z Mᵀ does to a symmetric z that is stored as (z11, √2 z12, z22)."""
         (p, q), (r, s) = self.operator_matrix()
         root = math.sqrt(2)
-        return np.array([[p * p, root * p * q, q * q], [root * p * r, p * s + q * r, root * q * s], [r * r, root * r * s, s * s]])
+        return np.array(
+            [[p * p, root * p * q, q * q], [root * p * r, p * s + q * r, root * q * s], [r * r, root * r * s, s * s]]
+        )
 
 
 @dataclass(frozen=True)

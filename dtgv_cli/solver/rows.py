@@ -2,7 +2,7 @@
 
 With over-relaxation r, one array per row of H holds the whole state s = μ + (1 − r) z:
 
-    v = s + r Hx        z = prox(v)        s ← v − r z        right-hand side = Hᵀ ρ (2z − v)
+    v = s + r Hx      z = prox(v)      μ = v − z      s ← μ + (1 − r) z      right-hand side = Hᵀ ρ (z − μ)
 
 A sweep goes row by row. Each stage is a short loop over a few rows that stay in the L1 cache, and so vectorises.
 """
@@ -10,10 +10,18 @@ A sweep goes row by row. Each stage is a short loop over a few rows that stay in
 import numpy as np
 
 from dtgv_cli.solver import prox
-from dtgv_cli.solver.jit import part
+from dtgv_cli.solver.jit import formula, part
 
-# A row of `blocks`: the factor of Hx in v (r, except on a first iteration), ρ, r, and the term's weight over ρ.
-GAIN, RHO, RELAXATION, THRESHOLD = range(4)
+# A row of `blocks`: the factor of Hx in v (r, except on a first iteration), ρ, r, the term's weight over the
+# last ρ, and the last ρ over this one. A new ρ comes in after the prox, where ρμ is a true subgradient to be kept.
+GAIN, RHO, RELAXATION, THRESHOLD, RESCALE = range(5)
+
+
+@formula
+def _settle(v: float, z: float, rho: float, r: float, rescale: float) -> tuple[float, float]:
+    """The new state, and ρ (z − μ)."""
+    mu = rescale * (v - z)
+    return mu + z - r * z, rho * (z - mu)
 
 
 @part
@@ -28,22 +36,24 @@ def data_row(
     residual: np.ndarray,
 ) -> None:
     real = au.dtype.type
-    gain, rho, r, threshold = block[GAIN], block[RHO], block[RELAXATION], block[THRESHOLD]
+    gain, threshold = block[GAIN], block[THRESHOLD]
+    rho, r, rescale = block[RHO], block[RELAXATION], block[RESCALE]
     for j in range(au.size):
         hx = au[j]
         v = s[j] + gain * hx
         z = prox.kl(real, v, b[j], gamma, threshold * weight[j])
-        s[j], out[j], residual[j] = v - r * z, rho * (z + z - v), (hx - z) * (hx - z)
+        s[j], out[j] = _settle(v, z, rho, r, rescale)
+        residual[j] = (hx - z) * (hx - z)
 
 
 @part
 def positivity_row(u: np.ndarray, block: np.ndarray, s: np.ndarray, out: np.ndarray, residual: np.ndarray) -> None:
-    gain, rho, r = block[GAIN], block[RHO], block[RELAXATION]
+    gain, rho, r, rescale = block[GAIN], block[RHO], block[RELAXATION], block[RESCALE]
     for j in range(u.size):
         hx = u[j]
         v = s[j] + gain * hx
         z = max(v, u.dtype.type(0))
-        s[j], out[j] = v - r * z, rho * (z + z - v)
+        s[j], out[j] = _settle(v, z, rho, r, rescale)
         residual[j] += (hx - z) * (hx - z)
 
 
@@ -57,11 +67,11 @@ def advance_row(hx: np.ndarray, block: np.ndarray, s: np.ndarray) -> None:
 
 @part
 def settle_row(z: np.ndarray, block: np.ndarray, s: np.ndarray, hx: np.ndarray, residual: np.ndarray) -> None:
-    """Turn v into the new state, and `hx` into ρ (2z − v)."""
-    rho, r = block[RHO], block[RELAXATION]
+    """Turn v into the new state, and `hx` into ρ (z − μ)."""
+    rho, r, rescale = block[RHO], block[RELAXATION], block[RESCALE]
     for j in range(s.size):
-        v, gap = s[j], hx[j] - z[j]
-        s[j], hx[j] = v - r * z[j], rho * (z[j] + z[j] - v)
+        gap = hx[j] - z[j]
+        s[j], hx[j] = _settle(s[j], z[j], rho, r, rescale)
         residual[j] += gap * gap
 
 

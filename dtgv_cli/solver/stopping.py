@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+# In a healthy solve the residual is up to this many times the change.
+_RESIDUAL_SLACK = 5
+
 
 @dataclass(frozen=True)
 class Step:
@@ -30,4 +33,4 @@ class Stop:
     def error(self, step: Step) -> float:
         if self.contrast is None:
             return step.change / max(step.size, 1e-300)
-        return max(step.change, step.residual) / self.contrast
+        return max(step.change, step.residual / _RESIDUAL_SLACK) / self.contrast
