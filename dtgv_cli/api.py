@@ -82,6 +82,6 @@ def _as_plane(image: ArrayLike, name: str) -> np.ndarray:
         raise InputError(
             f"{name}: an array of shape {plane.shape} and type {plane.dtype} came; give one 2-D plane of real numbers"
         )
-    if np.ma.is_masked(image):
+    if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
         return np.where(np.ma.getmaskarray(image), np.nan, plane)
     return plane.astype(np.uint8) if plane.dtype.kind == "b" else plane

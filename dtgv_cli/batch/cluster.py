@@ -54,7 +54,7 @@ def run_on_cluster(tasks: Sequence[Task], scheduler: str, options: RunOptions, w
 @contextmanager
 def _connect(scheduler: str) -> Iterator["Client"]:
     if not importlib.util.find_spec("distributed"):
-        raise SettingError("scheduler: it needs Dask; install that with: pip install 'dtgv-cli[cluster]'")
+        raise SettingError("scheduler: it needs Dask; in dtgv's clone, run: pip install '.[cluster]'")
     from distributed import Client
 
     if not _log.isEnabledFor(logging.DEBUG):

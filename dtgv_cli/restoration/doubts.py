@@ -10,8 +10,8 @@ _BLOCK = 8
 def camera_doubts(image: np.ndarray, background: float, saturation: float | None) -> list[str]:
     rows = image[: len(image) // _BLOCK * _BLOCK].reshape(-1, _BLOCK, image.shape[1])
     sample = rows[:: max(1, image.size // _SAMPLE_PIXELS), :, : image.shape[1] // _BLOCK * _BLOCK]
-    blocks = sample.reshape(len(sample), _BLOCK, image.shape[1] // _BLOCK, _BLOCK).swapaxes(1, 2)
-    blocks = blocks.reshape(-1, _BLOCK, _BLOCK).astype(np.float64)
+    squares = sample.reshape(len(sample), _BLOCK, image.shape[1] // _BLOCK, _BLOCK).swapaxes(1, 2)
+    blocks = squares.reshape(-1, _BLOCK, _BLOCK).astype(np.float64)
     blocks = blocks[np.isfinite(blocks).all(axis=(1, 2))]
     doubts = [_saturation(image, saturation), _high_background(blocks, background) if background else _offset(blocks)]
     return [doubt for doubt in doubts if doubt]

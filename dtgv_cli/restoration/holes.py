@@ -1,7 +1,7 @@
 """The pixels that the search hides from the solver, and then predicts.
 
 A hidden pixel's noise must be independent of what the solver sees, or copying the noise scores best. Scanning
-microscopes correlate it along the line, so a hole also takes the neighbours that share it, and only its centre is scored.
+microscopes correlate it along the line, so a hole takes the neighbours that share it too. Only its centre is scored.
 """
 
 import math

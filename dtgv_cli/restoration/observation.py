@@ -52,7 +52,7 @@ def observe(
     as_published: bool = False,
     threads: int = 1,
 ) -> Observation:
-    """`as_published` divides by the maximum and keeps hot pixels. Otherwise the unit is the level of the bright parts."""
+    """`as_published` divides by the maximum and keeps hot pixels. Otherwise the bright parts' level is the unit."""
     known = np.isfinite(image)
     low, high = _range(image, known)
     lift = max(-low, 0.0)
@@ -70,7 +70,8 @@ def observe(
         _fill_in_place(b, known, threads)
     if lift:
         warnings.append(
-            f"it has negative values, down to {low:.4g}, which counts cannot have; it was lifted, restored and lowered again"
+            f"it has negative values, down to {low:.4g}, which counts cannot have; "
+            "it was lifted, restored and lowered again"
         )
     if not as_published:
         rows, columns = find_hot_pixels(b, gamma, psf, threads)

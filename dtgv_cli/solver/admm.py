@@ -33,8 +33,8 @@ class Admm:
         self._real, shape = data.b.dtype, data.b.shape
         threads = max(1, min(threads, data.b.size // _PIXELS_PER_THREAD))
         self._sweep = CentredSweep(data, threads) if centred else BackwardSweep(data, threads)
-        self._x_step = XStep(data, self._sweep.PLANES, threads)
-        self._x = np.empty((self._sweep.PLANES, *shape), self._real)
+        self._x_step = XStep(data, centred, threads)
+        self._x = np.empty_like(self._sweep.rhs)
         self._x[U] = start
         blurred = scipy.fft.rfft2(self._x[U], workers=threads)
         blurred *= transfer_function(data.psf.astype(self._real), shape)

@@ -1,7 +1,7 @@
 """A penalty ρ for each block that follows the data. Constants are several times slower on dark or smooth images.
 
-The power laws were fitted for the least distance from the minimiser after 14 to 20 iterations. They change the speed only,
-never the minimiser.
+The power laws were fitted for the least distance from the minimiser after 14 to 20 iterations. They change the
+speed only, never the minimiser.
 """
 
 import math

@@ -18,7 +18,7 @@ def transfer_function(psf: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """The half spectrum of convolution with `psf`, whose centre is (h//2, w//2). A larger PSF wraps around."""
     rows, columns = ((np.arange(n) - n // 2) % side for n, side in zip(psf.shape, shape, strict=True))
     lines = np.zeros((psf.shape[0], shape[1]), psf.dtype)
-    np.add.at(lines, (slice(None), columns), psf)
+    np.add.at(lines.T, columns, psf.T)
     lines = scipy.fft.rfft(lines)
     wrapped = np.zeros((shape[0], lines.shape[1]), lines.dtype)
     np.add.at(wrapped, rows, lines)

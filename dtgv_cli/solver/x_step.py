@@ -27,7 +27,7 @@ def _measure_change(new: np.ndarray, old: np.ndarray, width: int, sums: np.ndarr
 class XStep:
     """The buffers and the precomputed spectrum for one grid. The pieces do not depend on the number of threads."""
 
-    def __init__(self, data: Data, planes: int, threads: int) -> None:
+    def __init__(self, data: Data, centred: bool, threads: int) -> None:
         self._real, self._threads, self._image_shape = data.b.dtype, threads, data.image_shape
         height, width = self._shape = data.b.shape
         self._half = width // 2 + 1
@@ -37,7 +37,7 @@ class XStep:
         for strip, target in enumerate(self._otf):
             columns = otf[:, strip * _STRIP_WIDTH : (strip + 1) * _STRIP_WIDTH]
             target[:, : columns.shape[1]] = columns
-        self._centred = planes == 2
+        self._centred, planes = centred, 2 if centred else 4
         symbol = spectrum.centred_symbols if self._centred else spectrum.difference_symbol
         self._dy = symbol(height, height)
         self._dx = [part.copy() for part in np.split(symbol(width, count * _STRIP_WIDTH), count, axis=-1)]

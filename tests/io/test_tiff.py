@@ -155,12 +155,14 @@ def write_ome_set(folder, stack, companion=False):
         f'SizeY="{height}" SizeZ="{slices}" SizeC="{channels}" SizeT="1" PhysicalSizeX="0.1">'
         + "".join(f'<Channel ID="Channel:0:{c}" Name="dye {c}"/>' for c in range(channels))
         + "".join(
-            f'<TiffData FirstC="{c}" IFD="0" PlaneCount="{slices}"><UUID FileName="{p.name}">urn:uuid:{c}</UUID></TiffData>'
+            f'<TiffData FirstC="{c}" IFD="0" PlaneCount="{slices}">'
+            f'<UUID FileName="{p.name}">urn:uuid:{c}</UUID></TiffData>'
             for c, p in enumerate(paths)
         )
         + "</Pixels></Image>"
     )
-    xml = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{}">{}</OME>'
+    namespace = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+    xml = f'<?xml version="1.0"?><OME xmlns="{namespace}"' + ' UUID="urn:uuid:{}">{}</OME>'
     if companion:
         (folder / "set.companion.ome").write_text(xml.format("all", image))
         image = '<BinaryOnly MetadataFile="set.companion.ome" UUID="urn:uuid:all"/>'
