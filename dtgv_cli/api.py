@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtgv_cli.direction.tensor import Direction, global_direction
+from dtgv_cli.direction.overall import Direction, global_direction
 from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.config import load_config
 from dtgv_cli.io.psf_file import load_psf

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from scenes import distance, exposure, isnr
 from skimage.metrics import structural_similarity
 
 import dtgv_cli
 from dtgv_cli import estimate_direction, restore
 from dtgv_cli.io.psf_file import load_psf
-from scenes import distance, exposure, isnr
 
 COUNTS, TRUTH = exposure(side=64)
 

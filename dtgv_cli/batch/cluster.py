@@ -1,5 +1,6 @@
 """Runs tasks on a Dask cluster whose workers share the file system."""
 
+import asyncio
 import importlib.util
 import json
 import logging
@@ -58,14 +59,17 @@ def _connect(scheduler: str) -> Iterator["Client"]:
     from distributed import Client
 
     if not _log.isEnabledFor(logging.DEBUG):
-        logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+        # Its own lines are tracebacks of what we tell in a sentence.
+        for name in ("distributed", "distributed.client"):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     is_address = ":" in scheduler and not os.path.exists(scheduler) and not os.path.isabs(scheduler)
     address = scheduler if is_address else _address_in(Path(scheduler).expanduser())
     try:
+        asyncio.run(asyncio.wait_for(_shake_hands(address), _PATIENCE_SECONDS))
         client = Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
     except Exception as error:
         raise SettingError(
-            f"scheduler: no Dask scheduler answers at {address} ({error or 'timed out'}); "
+            f"scheduler: no Dask scheduler answers at {address} ({str(error) or 'timed out'}); "
             "check the address, and that `dask scheduler` is running"
         ) from error
     try:
@@ -74,6 +78,15 @@ def _connect(scheduler: str) -> Iterator["Client"]:
         # Closing cancels the tasks that are left. A scheduler that has gone must not keep us waiting.
         with suppress(OSError):
             client.close(timeout=_PATIENCE_SECONDS)
+
+
+async def _shake_hands(address: str) -> None:
+    """Dask's own timeout ends once the port is open, even if some other, silent program holds it."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    line = await connect(address, **Security().get_connection_args("client"))
+    await line.close()
 
 
 def _address_in(path: Path) -> str:

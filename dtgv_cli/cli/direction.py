@@ -13,7 +13,7 @@ from dtgv_cli.errors import InputError
 
 if TYPE_CHECKING:
     from dtgv_cli.batch.light_planes import Plane
-    from dtgv_cli.direction.tensor import Direction
+    from dtgv_cli.direction.overall import Direction
 
 
 @click.command("direction", cls=GroupedCommand)

@@ -27,6 +27,8 @@ class _Dtgv(click.Group):
 
     def main(self, args: Sequence[str] | None = None, *_: Any, **__: Any) -> NoReturn:
         os.environ.update(dict.fromkeys(_LIBRARY_THREADS, "1"))
+        # A notebook names a backend of its own, and Matplotlib does not start if that is missing. We need none.
+        os.environ.pop("MPLBACKEND", None)
         with logging_to_terminal(), raising_on_signals():
             try:
                 status = super().main(args, "dtgv", standalone_mode=False)

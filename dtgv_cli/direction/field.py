@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtgv_cli.bands import Band, map_bands
-from dtgv_cli.direction.tensor import gradients
 from dtgv_cli.smoothing import smooth
 
 CELL = 2
@@ -16,6 +15,7 @@ CELL = 2
 
 # Standard deviations in cells. The narrow window follows bends, and the wide one bridges the gaps between fibres.
 _NARROW, _WIDE, _SURROUNDINGS = 1.2, 3.5, 8.0
+_MARGIN = 32
 _TINY = 1e-12
 
 
@@ -31,7 +31,11 @@ class Field:
     """A factor on the regulariser: below 1 on fibres, which it would flatten, and above 1 between them."""
 
 
-def local_field(image: np.ndarray, threads: int = 1) -> Field:
+def local_field(image: np.ndarray, threads: int = 1, periodic: bool = False) -> Field:
+    if periodic:
+        wider = local_field(np.pad(image, CELL * _MARGIN, "wrap"), threads)
+        return Field(*(values[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] for values in vars(wider).values()))
+
     def relative(values: np.ndarray, floor: float) -> np.ndarray:
         """1 where the values are as in the surroundings."""
         return ((values + _TINY) / (smooth(values, _SURROUNDINGS, threads) + _TINY) + floor) / (1 + floor)
@@ -54,7 +58,7 @@ def _cells(image: np.ndarray, threads: int) -> np.ndarray:
     def fill_band(band: Band) -> None:
         rows = image[CELL * band.padded.start : CELL * band.padded.stop].astype(np.float32, copy=False)
         rows = np.pad(rows, [(0, -side % CELL) for side in rows.shape], mode="edge")
-        gx, gy = gradients(rows)
+        gx, gy = _gradients(rows)
         for target, values in zip(
             cells, (np.maximum(rows, 0), gy * gy + gx * gx, gy * gy - gx * gx, 2 * gx * gy), strict=True
         ):
@@ -63,3 +67,10 @@ def _cells(image: np.ndarray, threads: int) -> np.ndarray:
 
     map_bands(fill_band, shape, 1, threads)
     return cells
+
+
+def _gradients(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scharr's differences along columns and rows, whose angle error is far below that of plain ones."""
+    padded = np.pad(image, 1, mode="edge")
+    dx, dy = padded[:, 2:] - padded[:, :-2], padded[2:] - padded[:-2]
+    return 10 * dx[1:-1] + 3 * (dx[2:] + dx[:-2]), 10 * dy[:, 1:-1] + 3 * (dy[:, 2:] + dy[:, :-2])

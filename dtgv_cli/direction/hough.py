@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.transform import hough_line
 
-from dtgv_cli.direction.tensor import wrap_degrees
+from dtgv_cli.direction.overall import wrap_degrees
 
 _EDGE_THRESHOLD = 4
 

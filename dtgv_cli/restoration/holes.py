@@ -10,6 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 _LEAST_CORRELATION = 0.04
+# Below this the second neighbours share too little noise to make up for a wider hole, which fills in slowly.
+_STRONG_CORRELATION = 0.6
 # Differences of this order down the columns leave little of the scene, and keep the noise's correlation along the rows.
 _ORDER = 8
 
@@ -46,10 +48,9 @@ def _noise_correlation(images: Sequence[np.ndarray]) -> list[float]:
     parts = [part / power for part in parts if (power := np.sqrt(np.mean(part**2)))]
     if not parts:
         return [1.0]
-    by_lag = [1.0, *(float(np.mean([np.mean(part[:, lag:] * part[:, :-lag]) for part in parts])) for lag in (1, 2, 3))]
+    first, second = (float(np.mean([np.mean(part[:, lag:] * part[:, :-lag]) for part in parts])) for lag in (1, 2))
+    if first > _STRONG_CORRELATION:
+        return [1.0, first, second]
+    # The correlation of noise falls off quickly. One that lasts comes from sharp lines in the scene.
     least = max(_LEAST_CORRELATION, 6 / math.sqrt(sum(part.size for part in parts)))
-    # The correlation of noise falls off quickly. One that lasts comes from sharp lines in the scene, unless it is huge.
-    for lag in (1, 2):
-        if by_lag[lag] - 1.5 * by_lag[lag + 1] < least and by_lag[1] < 0.6:
-            return by_lag[:lag]
-    return by_lag[:3]
+    return [1.0, first] if first - 1.5 * second > least else [1.0]

@@ -1,4 +1,4 @@
-"""Finds single pixels that neither the blur nor the noise can explain, without knowing the camera's gain."""
+"""Finds pixels that neither the blur nor the noise can explain, without knowing the camera's gain."""
 
 import numpy as np
 
@@ -10,38 +10,42 @@ _DEVIATIONS = 10.0
 # Without blur any peak is possible, so this stands in for the PSF's.
 _STEEPEST_PSF = 3.0
 _SAMPLE_ROWS = 128
-_NEIGHBOURS = np.array([(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx])
+_OFFSETS = np.argwhere(np.ones((5, 5))) - 2
+_NEIGHBOURS, _RING = (_OFFSETS[np.abs(_OFFSETS).max(axis=1) == distance] for distance in (1, 2))
 
 
 def find_hot_pixels(b: np.ndarray, gamma: float, psf: np.ndarray, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and columns. A pixel is compared with its second brightest neighbour, since hot pixels come in pairs too."""
+    """Rows and columns. One or two stand out from their neighbours, and under blur so may a cluster of up to four."""
     if min(b.shape) < 3:
         return np.empty(0, int), np.empty(0, int)
-    factor, gap = _PEAK_FACTOR * _steepness(psf), _least_gap(b)
+    peak = np.argwhere(psf == psf.max())[:1].T + 2
+    of_one, of_cluster = (float(psf.max() / (level[0] or 1e-30)) for level in _levels_around(np.pad(psf, 2), *peak))
+    of_one, gap = min(of_one, _STEEPEST_PSF), _least_gap(b)
 
-    def stands_out(value: np.ndarray, around: np.ndarray) -> np.ndarray:
-        return (value - gamma > factor * (around - gamma)) & (np.sqrt(value) > np.sqrt(around) + gap)
+    def stands_out(value: np.ndarray, around: np.ndarray, steepness: float) -> np.ndarray:
+        is_steep = value - gamma > _PEAK_FACTOR * steepness * (around - gamma)
+        return is_steep & (np.sqrt(value) > np.sqrt(around) + gap)
 
     def search(band: Band) -> np.ndarray:
-        padded = np.pad(b[band.padded], 1)
-        # A cheap lower bound on the second brightest neighbour leaves few pixels for the exact test.
+        padded = np.pad(b[band.padded], 2)
+        # A cheap lower bound on both levels leaves few pixels for the exact test.
         bound = np.minimum(
-            np.maximum(padded[:-2, 1:-1], padded[2:, 1:-1]), np.maximum(padded[1:-1, :-2], padded[1:-1, 2:])
+            np.minimum(padded[1:-3, 2:-2], padded[3:-1, 2:-2]), np.minimum(padded[2:-2, 1:-3], padded[2:-2, 3:-1])
         )
-        y, x = np.nonzero(stands_out(b[band.rows], bound[band.inner]))
-        around = padded[y + 1 + band.inner.start + _NEIGHBOURS[:, :1], x + 1 + _NEIGHBOURS[:, 1:]]
+        y, x = np.nonzero(stands_out(b[band.rows], bound[band.inner], of_one))
+        near, far = _levels_around(padded, y + 2 + band.inner.start, x + 2)
         y += band.rows.start
-        return np.stack([y, x])[:, stands_out(b[y, x], np.sort(around, axis=0)[-2])]
+        in_cluster = of_cluster < _STEEPEST_PSF and stands_out(b[y, x], far, of_cluster)
+        return np.stack([y, x])[:, stands_out(b[y, x], near, of_one) | in_cluster]
 
-    rows, columns = np.concatenate(map_bands(search, b.shape, 1, threads), axis=1)
+    rows, columns = np.concatenate(map_bands(search, b.shape, 2, threads), axis=1)
     return rows, columns
 
 
-def _steepness(psf: np.ndarray) -> float:
-    """How much brighter a point can be than its second brightest neighbour."""
-    y, x = np.unravel_index(np.argmax(psf), psf.shape)
-    around = np.sort(np.pad(psf, 1)[y + 1 + _NEIGHBOURS[:, 0], x + 1 + _NEIGHBOURS[:, 1]])[-2]
-    return float(psf[y, x] / max(around, psf[y, x] / _STEEPEST_PSF))
+def _levels_around(image: np.ndarray, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The level around a pair, and around a cluster. A thin line crosses the ring twice, and so raises both."""
+    near, ring = (np.sort(image[y + offsets[:, :1], x + offsets[:, 1:]], axis=0) for offsets in (_NEIGHBOURS, _RING))
+    return near[-2], np.maximum(near[-4], ring[-2])
 
 
 def _least_gap(b: np.ndarray) -> float:

@@ -26,6 +26,7 @@ class Piece:
     def __init__(self, observation: Observation, settings: Settings, periodic: bool, threads: int = 1) -> None:
         b = observation.b
         self._traits, self._settings, self._threads = observation.traits, settings, threads
+        self._periodic = periodic
         self._inside = slice(b.shape[0]), slice(b.shape[1])
         self._contrast = observation.spread * math.sqrt(b.size)
         data = data_on_grid(b, observation.known, observation.gamma, observation.psf, periodic)
@@ -48,7 +49,7 @@ class Piece:
             plain_lam, plain, balanced_penalties(plain_lam, plain, self._traits, self._settings.centred)
         )
         self._admm.run(Stop(0, _PILOT_ITERATIONS))
-        self._field = local_field(self.u, self._threads)
+        self._field = local_field(self.u, self._threads, self._periodic)
         return self._field
 
     def solve(

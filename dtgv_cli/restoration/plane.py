@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dtgv_cli.direction.field import CELL
-from dtgv_cli.direction.tensor import global_direction, wrap_degrees
+from dtgv_cli.direction.overall import global_direction, wrap_degrees
 from dtgv_cli.restoration.doubts import camera_doubts
 from dtgv_cli.restoration.flux import flux_factor, flux_sums
 from dtgv_cli.restoration.metrics import measure, squared_error

@@ -26,7 +26,9 @@ _LEAST_COHERENCE = 0.5
 _LEAST_LEAD = 1.0
 # The λ that restores best is a little above the one that predicts best, which never sees what the blur removes.
 _RESTORING_FACTOR = 1.18
-_EXCESS_COST = 0.003
+# Without blur, ever larger λ may predict the holes better and yet denoise worse. So each squared octave above twice the
+# first guess adds this share to a score.
+_EXCESS_COST, _EXCESS_COST_WITHOUT_BLUR = 0.003, 0.03
 _LEAST_PIXELS = 400
 _USUAL_SOLVES = 14
 
@@ -48,12 +50,15 @@ def choose_model(
     if settings.lam != "auto" and a != "auto" and kind != "auto":
         return Choice(Model(settings.lam, kind, a))
     trial = Trial(sample_patches(read_plane, count, psf.shape), psf, settings, threads)
-    return _Search(trial, settings, progress).choose(kind)
+    return _Search(trial, settings, float(np.sum(psf**2)), progress).choose(kind)
 
 
 class _Search:
-    def __init__(self, trial: Trial, settings: Settings, progress: Callable[[float], None] | None) -> None:
+    def __init__(
+        self, trial: Trial, settings: Settings, sharpness: float, progress: Callable[[float], None] | None
+    ) -> None:
         self._trial, self._progress = trial, progress
+        self._excess_cost = _EXCESS_COST + sharpness * _EXCESS_COST_WITHOUT_BLUR
         self._lam = None if settings.lam == "auto" else settings.lam
         self._a = None if settings.anisotropy == "auto" else settings.anisotropy
 
@@ -115,9 +120,8 @@ class _Search:
     def _score(self, model: Model) -> float:
         if self._progress:
             self._progress(min(len(self._trial.losses) / _USUAL_SOLVES, 1.0))
-        # With no blur and little noise, ever larger λ predict the holes a trifle better, and would denoise nothing.
         octaves = 0.0 if self._lam else max(math.log2(model.plain_lam / (2 * self._trial.guess)), 0)
-        return self._trial.score(model) * (1 + _EXCESS_COST * octaves**2)
+        return self._trial.score(model) * (1 + self._excess_cost * octaves**2)
 
 
 def _range_warnings(plain_lam: float) -> tuple[str, ...]:

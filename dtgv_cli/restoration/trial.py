@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtgv_cli.direction.tensor import Direction, direction_of, structure_tensor
+from dtgv_cli.direction.overall import Direction, direction_of, energy_by_angle
 from dtgv_cli.restoration.flux import flux_factor, flux_sums
 from dtgv_cli.restoration.holes import hole_shape, punch_holes
 from dtgv_cli.restoration.model import Model
@@ -96,7 +96,7 @@ def _guess_lam(traits: Traits) -> float:
 
 def _directions(pairs: list[tuple[Patch, Observation]]) -> list[Direction]:
     """For each patch, the one direction of its plane."""
-    tensors: dict[int, np.ndarray] = {}
+    energies: dict[int, np.ndarray] = {}
     for patch, seen in pairs:
-        tensors[patch.plane] = tensors.get(patch.plane, 0) + patch.weight * seen.unit**2 * structure_tensor(seen.b)
-    return [direction_of(tensors[patch.plane]) for patch, _ in pairs]
+        energies[patch.plane] = energies.get(patch.plane, 0) + patch.weight * seen.unit**2 * energy_by_angle(seen.b)
+    return [direction_of(energies[patch.plane]) for patch, _ in pairs]

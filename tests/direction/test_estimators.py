@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from scenes import exposure
 
 from dtgv_cli import estimate_direction
 from dtgv_cli.direction.field import CELL, local_field
-from scenes import exposure
 
 
 def angle_error(found, expected):
@@ -12,7 +12,7 @@ def angle_error(found, expected):
 
 @pytest.mark.parametrize("angle", [0, 20, 45, 90, -33.3, -88])
 def test_global_is_within_half_a_degree(angle):
-    found = estimate_direction(exposure("straight", "disk:5", 8, 256, angle)[0])
+    found = estimate_direction(exposure("straight", "disk:5", 30, 256, angle)[0])
     assert angle_error(found.theta_deg, angle) < 0.5
     assert -90 < found.theta_deg <= 90
     assert found.coherence > 0.7

@@ -4,11 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from restore_helpers import report
 
 from dtgv_cli.solver.admm import Admm
 from dtgv_cli.solver.problem import Data, Penalties, Regulariser
 from dtgv_cli.solver.stopping import Stop
-from restore_helpers import report
 
 HERE = Path(__file__).parent
 CASES = json.loads((HERE / "cases.json").read_text())

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from scenes import distance, exposure, isnr
 from scipy import ndimage
 
 from dtgv_cli import restore
-from scenes import distance, exposure, isnr
 
 COUNTS, TRUTH = exposure(photons=100, side=160)
 

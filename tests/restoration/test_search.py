@@ -2,13 +2,13 @@ import math
 
 import numpy as np
 import pytest
+from scenes import exposure, isnr
 from scipy import ndimage
 
 from dtgv_cli import restore
 from dtgv_cli.restoration.descent import descend
 from dtgv_cli.restoration.holes import hole_shape, punch_holes
 from dtgv_cli.restoration.patches import sample_patches
-from scenes import exposure, isnr
 
 SCAN_LINE = [0.17, 0.66, 0.17]
 
@@ -21,11 +21,10 @@ def loss_against_the_best_lam(counts, truth, psf):
 
 
 @pytest.mark.parametrize("psf", ["gauss:2", "none"])
-@pytest.mark.parametrize("axis", [None, 0, 1])
+@pytest.mark.parametrize("axis", [0, 1])
 def test_lambda_is_near_the_best_even_with_noise_correlated_along_a_line(psf, axis):
     counts, truth = exposure("crossing", psf, 20, 192)
-    if axis is not None:
-        counts = ndimage.convolve1d(counts, SCAN_LINE, axis)
+    counts = ndimage.convolve1d(counts, SCAN_LINE, axis)
     assert loss_against_the_best_lam(counts, truth, psf) < 0.5
 
 

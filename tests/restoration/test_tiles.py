@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scenes import distance, exposure
 
 from dtgv_cli.io.psf_file import load_psf
 from dtgv_cli.restoration import memory
@@ -9,10 +10,9 @@ from dtgv_cli.restoration.model import Choice, Model
 from dtgv_cli.restoration.plane import restore_plane
 from dtgv_cli.restoration.tiles import plan_tiles
 from dtgv_cli.settings import Settings
-from scenes import distance, exposure
 
 PSF = load_psf("gauss:1").kernel
-COUNTS = np.pad(exposure(psf="gauss:1", side=256)[0], ((0, 245), (0, 401)), "symmetric").astype(np.uint16)
+COUNTS = np.pad(exposure(psf="gauss:1", side=256)[0], ((0, 244), (0, 402)), "symmetric").astype(np.uint16)
 
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])

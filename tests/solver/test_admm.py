@@ -2,8 +2,8 @@ import re
 
 import numpy as np
 import pytest
-
 from dense_model import reference_admm
+
 from dtgv_cli.solver import centred as centred_sweep
 from dtgv_cli.solver.admm import Admm
 from dtgv_cli.solver.problem import Data, Penalties, Regulariser

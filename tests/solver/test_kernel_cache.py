@@ -3,9 +3,9 @@ import stat
 from pathlib import Path
 
 import pytest
+from restore_helpers import QUICK, save
 
 from dtgv_cli.solver.kernel_cache import cache_folder
-from restore_helpers import QUICK, save
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it is about POSIX permissions")
 

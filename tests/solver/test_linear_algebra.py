@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-
 from dense_model import backward_gradient, blocks_of_h, frame
+
 from dtgv_cli.solver import operators
 from dtgv_cli.solver.jit import Kernel
 from dtgv_cli.solver.operators import add_adjoint_row

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from dense_model import frame, on_tensors
 from scipy.optimize import minimize, minimize_scalar
 
-from dense_model import frame, on_tensors
 from dtgv_cli.solver import prox
 
 

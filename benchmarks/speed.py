@@ -1,0 +1,127 @@
+"""Speed and memory, as ratios to the bare FFTs and to Richardson-Lucy in the same run. Keep the machine idle.
+
+python benchmarks/speed.py [CLEAN_IMAGE]
+
+The clean image serves for counting iterations.
+"""
+
+import os
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+import tifffile
+from common import DTGV, clean_image, large_exposure, print_table, seconds_of, usage_of
+
+from dtgv_cli import restore
+from dtgv_cli.io.psf_file import load_psf
+from dtgv_cli.simulation.camera import expose, photons_for_snr
+
+Row = tuple[str, str, str]
+RICHARDSON_LUCY = """
+import sys, numpy, tifffile
+from skimage.restoration import richardson_lucy
+image, psf = (tifffile.imread(name).astype(numpy.float32) for name in sys.argv[1:3])
+tifffile.imwrite(sys.argv[3], richardson_lucy(image, psf, num_iter=50, clip=False))
+"""
+
+
+def median_ratio(ours: Callable[[], float], theirs: Callable[[], float], rounds: int = 5) -> tuple[float, float, float]:
+    """The ratio, and both times. They are taken in turns, so that a busy moment of the machine hits both."""
+    pairs = [(ours(), theirs()) for _ in range(rounds)]
+    return statistics.median(a / b for a, b in pairs), *map(statistics.median, zip(*pairs, strict=True))
+
+
+def iteration_seconds(image: np.ndarray, direction: object, threads: int = 1, **settings: object) -> float:
+    """A long solve less a short one, which takes the set-up out."""
+    count = max(12, 25_000_000 // image.size)
+    model = {"lam": 5, "direction": direction, "anisotropy": 0.25, "tol": 0, "threads": threads, **settings}
+    long, short = (restore(image, "gauss:2", max_iter=2 + extra, **model).seconds for extra in (count, 0))
+    return (long - short) / count
+
+
+def fft_floor_seconds(image: np.ndarray) -> float:
+    values, count = image.astype(np.float32), max(3, 25_000_000 // image.size)
+    began = time.perf_counter()
+    for _ in range(4 * count):
+        scipy.fft.irfft2(scipy.fft.rfft2(values), values.shape)
+    return (time.perf_counter() - began) / count
+
+
+def iterations() -> Iterator[Row]:
+    for side, limits in ((512, (1.4, 1.7)), (2048, (1.0, 1.2))):
+        image = large_exposure((side, side))
+        iteration_seconds(image[:64, :64], 30)
+        for stencil in ("centred", "backward"):
+            for direction, name, limit in zip((30, "local"), ("one angle", "field"), limits, strict=True):
+                ratio, ours, _ = median_ratio(
+                    lambda: iteration_seconds(image, direction, stencil=stencil),  # noqa: B023
+                    lambda: fft_floor_seconds(image),  # noqa: B023
+                    rounds=3,
+                )
+                what = f"iteration at {side}², {name}, {stencil} stencil, over the FFT floor"
+                yield what, f"{ratio:.2f} ({1000 * ours:.1f} ms)", f"{limit}"
+    gain = median_ratio(lambda: iteration_seconds(image, "local"), lambda: iteration_seconds(image, "local", 2), 3)[0]
+    yield "speed-up of an iteration at 2048² on 2 threads", f"{gain:.2f}", ""
+
+
+def scaling() -> Iterator[Row]:
+    base = large_exposure((1024, 1024))
+    for shape in ((3240, 3240), (3251, 3229)):
+        image = large_exposure(shape)
+        ratio = median_ratio(lambda: iteration_seconds(image, "local"), lambda: iteration_seconds(base, "local"), 3)[0]  # noqa: B023
+        yield (
+            f"time per pixel at {shape[1]}×{shape[0]}, over that at 1024²",
+            f"{ratio * base.size / image.size:.2f}",
+            "1.5",
+        )
+
+
+def convergence(clean: np.ndarray) -> Iterator[Row]:
+    """How many iterations --rho auto needs to come as close to the minimiser as the paper's ADMM is at its stop."""
+    dark = np.maximum(clean - np.quantile(clean, 0.8), 0)
+    cases = ("bright", clean, photons_for_snr(43, clean.size), 25, "0.33"), ("dark", dark, 3, 3, "0.5")
+    for name, scene, photons, lam, limit in cases:
+        counts = expose(scene, load_psf("gauss:2").kernel, photons, periodic=True)[0]
+        model = {"config": "paper", "lam": lam, "direction": 20}
+        minimiser = restore(counts, "gauss:2", rho="auto", tol=0, max_iter=2000, threads=2, **model).image
+        paper = restore(counts, "gauss:2", reference=minimiser, **model)
+        ours = restore(counts, "gauss:2", reference=minimiser, rho="auto", precision="float32", tol=0, **model)
+        needed = 1 + int(np.flatnonzero(np.array(ours.metrics.rmse_history) <= paper.metrics.rmse)[0])
+        what = f"iterations on a {name} image ({np.mean(counts == 0):.0%} zeros), over the paper's"
+        yield what, f"{needed / paper.iterations:.2f} ({needed} and {paper.iterations})", limit
+
+
+def commands(folder: Path) -> Iterator[Row]:
+    image, psf = folder / "in.tif", folder / "psf.tif"
+    tifffile.imwrite(psf, load_psf("gauss:2").kernel)
+    ours = *DTGV, "restore", image, "--psf", "gauss:2", "--overwrite", "--threads", 2
+    theirs = sys.executable, "-c", RICHARDSON_LUCY, image, psf, folder / "rl.tif"
+    for side, limit in ((2048, "1.5, aiming at 0.5"), (512, "")):
+        tifffile.imwrite(image, large_exposure((side, side)))
+        peak = usage_of(*ours).peak_bytes
+        ratio, a, b = median_ratio(lambda: seconds_of(*ours), lambda: seconds_of(*theirs))
+        yield f"whole untuned command at {side}², over Richardson-Lucy", f"{ratio:.2f} ({a:.1f} s and {b:.1f} s)", limit
+        yield f"its peak memory at {side}²", f"{peak / 1e6:.0f} MB", f"{300 + 160 * side**2 / 1e6:.0f} MB"
+    cold = usage_of(*ours, environment=os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")})
+    yield "first run at 512², with an empty cache", f"{cold.seconds:.1f} s, {cold.peak_bytes / 1e6:.0f} MB", ""
+    help_, numpy = (*DTGV, "restore", "--help"), (sys.executable, "-c", "import numpy")
+    ratio, a, _ = median_ratio(lambda: seconds_of(*help_), lambda: seconds_of(*numpy), rounds=15)
+    yield "`dtgv restore --help`, over importing NumPy", f"{ratio:.2f} ({1000 * a:.0f} ms)", "1.5"
+
+
+def rows(clean: np.ndarray) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield from commands(Path(folder))
+    yield from iterations()
+    yield from scaling()
+    yield from convergence(clean)
+
+
+if __name__ == "__main__":
+    print_table(("what", "measured", "target"), rows(clean_image(Path(sys.argv[1]) if sys.argv[1:] else None)))
