@@ -5,13 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from dtgv_cli.solver.backward import BackwardSweep
 from dtgv_cli.solver.centred import CentredSweep
 from dtgv_cli.solver.problem import AU, Data, Penalties, Regulariser, U
 from dtgv_cli.solver.rows import GAIN, RELAXATION, RESCALE, RHO, THRESHOLD
-from dtgv_cli.solver.spectrum import transfer_function
 from dtgv_cli.solver.stopping import Step, Stop
 from dtgv_cli.solver.x_step import XStep
 
@@ -30,15 +28,13 @@ class Admm:
 
     def __init__(self, data: Data, start: np.ndarray, *, centred: bool = False, threads: int = 1) -> None:
         self.data = data
-        self._real, shape = data.b.dtype, data.b.shape
+        self._real = data.b.dtype
         threads = max(1, min(threads, data.b.size // _PIXELS_PER_THREAD))
         self._sweep = CentredSweep(data, threads) if centred else BackwardSweep(data, threads)
         self._x_step = XStep(data, centred, threads)
         self._x = np.empty_like(self._sweep.rhs)
         self._x[U] = start
-        blurred = scipy.fft.rfft2(self._x[U], workers=threads)
-        blurred *= transfer_function(data.psf.astype(self._real), shape)
-        self._x[AU] = scipy.fft.irfft2(blurred, shape, overwrite_x=True, workers=threads)
+        self._x_step.blur(self._x)
         self._blocks = np.zeros((4, 5), self._real)
         self._last_rho = np.zeros(4)
         self._m = np.zeros((2, 2))

@@ -38,7 +38,7 @@ class Kernel:
         return self._compiled[real]
 
     def compile(self, real: np.dtype, *, cache: bool = False) -> Any:
-        signature = self.signature.format(real=real.name, complex=np.result_type(real, np.complex64).name)
+        signature = self.signature.format(real=real.name)
         return numba.njit(signature, cache=cache, _nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(self.function)
 
     def _load(self, real: np.dtype) -> Any:
@@ -64,7 +64,7 @@ class Kernel:
 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Kernel]:
-    """Declare a kernel. `{real}` and `{complex}` in the numba signature stand for the precision."""
+    """Declare a kernel. `{real}` in the numba signature stands for the precision."""
     return lambda function: Kernel(function, signature)
 
 
