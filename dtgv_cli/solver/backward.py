@@ -94,7 +94,7 @@ class BackwardSweep:
         self.residuals = np.zeros(height)
         self._bands = split(height, threads)
         self._carry = np.zeros((len(self._bands), self.PLANES, 1, width), self._real)
-        self._scratch = np.zeros((len(self._bands), 3, 3, width), self._real)
+        self._scratch = np.zeros((len(self._bands), 3, 4, width), self._real)
 
     def set_operators(self, regulariser: Regulariser, x: np.ndarray) -> None:
         """Start again from w = ∇̃u, with no multipliers on z2 and z3."""

@@ -107,7 +107,7 @@ class CentredSweep:
         self.residuals = np.zeros(height)
         self._vertical = np.empty((2, height, width), self._real)
         self._bands = split(height, threads)
-        self._scratch = [np.zeros((3, 3, width), self._real) for _ in self._bands]
+        self._scratch = [np.zeros((3, 4, width), self._real) for _ in self._bands]
         self._halos = [np.zeros(width + 2 * REACH, self._real) for _ in self._bands]
 
     def set_operators(self, regulariser: Regulariser, x: np.ndarray) -> None:

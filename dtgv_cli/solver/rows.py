@@ -10,6 +10,7 @@ A sweep goes row by row. Each stage is a short loop over a few rows that stay in
 import numpy as np
 
 from dtgv_cli.solver import prox
+from dtgv_cli.solver.directed import directed_tensor_row, directed_vector_row
 from dtgv_cli.solver.jit import formula, part
 
 # A row of `blocks`: the factor of Hx in v (r, except on a first iteration), ρ, r, the term's weight over the
@@ -79,9 +80,7 @@ def settle_row(z: np.ndarray, block: np.ndarray, s: np.ndarray, hx: np.ndarray, 
 def vector_prox_row(v1: np.ndarray, v2: np.ndarray, field: np.ndarray, i: int, c: float, z: np.ndarray) -> None:
     real, z1, z2 = v1.dtype.type, z[0], z[1]
     if field.size:
-        cos, sin, a, factor = field[0, i], field[1, i], field[2, i], field[3, i]
-        for j in range(v1.size):
-            z1[j], z2[j] = prox.directed_vector(real, v1[j], v2[j], cos[j], sin[j], a[j], c * factor[j])
+        directed_vector_row(v1, v2, field, i, c, z)
     else:
         for j in range(v1.size):
             kept = prox.shrink_factor(real, v1[j] * v1[j] + v2[j] * v2[j], c)
@@ -94,9 +93,7 @@ def tensor_prox_row(
 ) -> None:
     real, z1, z2, z3 = v1.dtype.type, z[0], z[1], z[2]
     if field.size:
-        cos, sin, a, factor = field[0, i], field[1, i], field[2, i], field[3, i]
-        for j in range(v1.size):
-            z1[j], z2[j], z3[j] = prox.directed_tensor(real, v1[j], v2[j], v3[j], cos[j], sin[j], a[j], c * factor[j])
+        directed_tensor_row(v1, v2, v3, field, i, c, z)
     else:
         for j in range(v1.size):
             kept = prox.shrink_factor(real, v1[j] * v1[j] + v2[j] * v2[j] + v3[j] * v3[j], c)

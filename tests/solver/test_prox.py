@@ -1,9 +1,17 @@
+import numba
 import numpy as np
 import pytest
 from dense_model import frame, on_tensors
 from scipy.optimize import minimize, minimize_scalar
 
 from dtgv_cli.solver import prox
+from dtgv_cli.solver.directed import directed_tensor_row, directed_vector_row
+
+
+@numba.njit
+def both_directed(v, field, c, z):
+    directed_vector_row(v[0], v[1], field, 0, c, z[0])
+    directed_tensor_row(v[0], v[1], v[2], field, 0, c, z[1])
 
 
 def assert_minimises(z, v, k):
@@ -38,7 +46,9 @@ def test_kl_does_not_cancel_in_float32_and_leaves_unweighted_pixels_alone():
 def test_norms(seed):
     random = np.random.default_rng(seed)
     theta, a, c = random.uniform(-2, 2), random.choice([0.03, 0.25, 0.7, 1]), random.lognormal()
-    v, m, direction = random.normal(size=3) * random.lognormal(), frame(theta, a), (np.cos(theta), np.sin(theta), a, c)
+    v, m = random.normal(size=3) * random.lognormal(), frame(theta, a)
+    field, z = np.reshape([np.cos(theta), np.sin(theta), a, c / 2], (4, 1, 1)), np.empty((2, 4, 1))
+    both_directed(v[:, None], field, 2.0, z)
     assert_minimises(prox.shrink_factor(np.float64, v @ v, c) * v, v, c * np.eye(3))
-    assert_minimises(prox.directed_vector(np.float64, *v[:2], *direction), v[:2], c * m)
-    assert_minimises(prox.directed_tensor(np.float64, *v, *direction), v, c * on_tensors(m))
+    assert_minimises(z[0, :2, 0], v[:2], c * m)
+    assert_minimises(z[1, :3, 0], v, c * on_tensors(m))
