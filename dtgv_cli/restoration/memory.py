@@ -8,7 +8,7 @@ START_UP_BYTES = 300_000_000
 """The interpreter, the libraries, the compilation of the kernels and the search for the settings."""
 
 # The solver's arrays, counted in real numbers for each point of its grid.
-_SOLVER_REALS = 38
+_CENTRED_REALS, _BACKWARD_REALS = 27, 34
 # The input at up to 4 bytes, the result, and the mask; the scaled data come on top.
 _PLANE_BYTES = 9
 _LEAST_OVERLAP = 96
@@ -27,7 +27,7 @@ def plane_bytes(shape: tuple[int, ...], settings: Settings) -> int:
 
 def solver_bytes(shape: tuple[int, ...], psf_shape: tuple[int, ...], settings: Settings) -> int:
     grid = math.prod(side + reach + _GRID_SLACK for side, reach in zip(shape, psf_shape, strict=True))
-    return grid * _SOLVER_REALS * _real_bytes(settings)
+    return grid * (_CENTRED_REALS if settings.centred else _BACKWARD_REALS) * _real_bytes(settings)
 
 
 def untiled_bytes(shape: tuple[int, ...], psf_shape: tuple[int, ...], settings: Settings) -> int:

@@ -19,8 +19,13 @@ _PIXELS_PER_THREAD = 60_000
 
 @dataclass(frozen=True)
 class Outcome:
-    iterations: int
+    errors: list[float]
+    """What was compared with the tolerance after each iteration."""
     converged: bool
+
+    @property
+    def iterations(self) -> int:
+        return len(self.errors)
 
 
 class Admm:
@@ -75,13 +80,14 @@ class Admm:
 
     def run(self, stop: Stop, after_step: Callable[[float], None] | None = None) -> Outcome:
         """`after_step` is told about what fraction of the solve is done."""
-        done = 0.0
+        done, errors = 0.0, []
         for iteration in range(1, stop.max_iter + 1):
             error = stop.error(self.step())
+            errors.append(error)
             if after_step is not None:
                 # The error falls about as the square of the iterations.
                 done = max(done, iteration / stop.max_iter, math.sqrt(stop.tol / max(error, stop.tol, 1e-300)))
                 after_step(done)
             if error < stop.tol:
-                return Outcome(iteration, converged=True)
-        return Outcome(stop.max_iter, converged=False)
+                return Outcome(errors, converged=True)
+        return Outcome(errors, converged=False)

@@ -1,4 +1,4 @@
-"""A and Aᵀ as two short filters, for a PSF that is a column times a row. That costs a third of the FFTs that it saves."""
+"""A and Aᵀ as two short filters, for a PSF that is a column times a row. They save a pair of FFTs."""
 
 from typing import Self
 

@@ -14,9 +14,10 @@ Sink = Callable[[slice, np.ndarray], None]
 
 # Up to here the planes stay in the last cache, and the copies into strips would cost more than they save.
 _MOST_WHOLE_PIXELS = 1_500_000
-_BAND_PIXELS = 32768
+# Of all planes together: few enough for the cache, yet so many that threads seldom wait for the interpreter.
+_BAND_PIXELS = 2**17
 # A multiple of any vector width, yet no power of two, whose stride would map a column onto few cache sets.
-_STRIP_WIDTH = 24
+_STRIP_WIDTH = 40
 
 
 class WholeTransform:
@@ -47,7 +48,7 @@ class StripTransform:
         planes, height, self._width = shape
         self._threads, self._half, spectral = threads, self._width // 2 + 1, np.result_type(real, np.complex64)
         self._strips = np.zeros((-(-self._half // _STRIP_WIDTH), planes, height, _STRIP_WIDTH), spectral)
-        self._band_height = 8 * max(1, _BAND_PIXELS // (8 * self._width))
+        self._band_height = 8 * max(1, _BAND_PIXELS // (8 * planes * self._width))
         self._bands = split(-(-height // self._band_height), threads)
         self._gathered = {part: np.empty(planes * self._band_height * self._half, spectral) for part in self._bands}
 

@@ -45,3 +45,15 @@ def test_tiles_give_the_untiled_result_within_their_memory(kind, boundary):
     assert distance(tiled.image, whole.image) < 0.002
     if kind == "local":
         assert np.median(np.abs(tiled.field_deg - whole.field_deg)) < 0.01
+
+
+def test_busy_and_empty_tiles_stop_where_the_whole_plane_would():
+    counts = np.random.default_rng(0).binomial(COUNTS, np.clip(2 - np.hypot(*np.indices(COUNTS.shape)) / 200, 0.05, 1))
+    settings, choice = Settings(), Choice(Model(2, "local", 0.1))
+    whole = restore_plane(counts, PSF, settings, choice)
+    tiled = restore_plane(
+        counts, PSF, settings, choice, max_bytes=memory.least_bytes(counts.shape, PSF.shape, settings)
+    )
+    assert tiled.converged
+    assert abs(tiled.iterations - whole.iterations) <= 0.1 * whole.iterations
+    assert distance(tiled.image, whole.image) < 0.002

@@ -9,7 +9,7 @@ from dtgv_cli.solver.problem import AU, Data, Penalties, Regulariser, U
 from dtgv_cli.solver.separable import SeparableBlur
 from dtgv_cli.solver.x_step import XStep
 
-SHAPES = [(8, 8), (7, 9), (5, 12), (4, 51), (1, 6), (6, 1)]
+SHAPES = [(8, 8), (7, 9), (5, 12), (3, 83), (1, 6), (6, 1)]
 REAL = np.dtype(np.float64)
 
 
