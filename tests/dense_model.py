@@ -4,6 +4,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.optimize import brentq
 
+from dtgv_cli.solver.problem import PADDING_WEIGHT
+
 ROOT2 = np.sqrt(2)
 
 
@@ -82,6 +84,9 @@ def reference_admm(data, lam, regulariser, penalties, centred, iterations):
     if field is not None:
         norms = [frame(np.arctan2(sin, cos), a) for cos, sin, a, _ in field.reshape(4, -1).T]
         weights = field[3].ravel()
+    inside = np.zeros(shape, bool)
+    inside[: data.image_shape[0], : data.image_shape[1]] = True
+    weights = weights * np.where(inside.ravel(), 1, PADDING_WEIGHT)
     h, rho = blocks_of_h(data.psf, shape, m, centred), penalties.rho
     k = lam * data.weight.ravel() / rho[0]
 

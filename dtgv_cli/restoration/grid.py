@@ -8,8 +8,6 @@ from dtgv_cli.solver.problem import Data
 
 # Even without blur, opposite borders need room to meet without a kink.
 _LEAST_PADDING = 12
-# Fibres that leave the image must not be bent to meet those of the opposite border.
-_PADDING_WEIGHT = 0.15
 
 
 def grid_shape(image_shape: tuple[int, ...], psf_shape: tuple[int, ...], periodic: bool) -> tuple[int, int]:
@@ -46,9 +44,6 @@ def field_on_grid(field: Field, a: float, data: Data) -> np.ndarray:
     planes = np.empty((len(cells), *data.b.shape), data.b.dtype)
     for plane, values in zip(planes, cells, strict=True):
         values.astype(plane.dtype, copy=False).take(columns, axis=1).take(rows, axis=0, out=plane, mode="clip")
-    height, width = data.image_shape
-    planes[3, height:] *= _PADDING_WEIGHT
-    planes[3, :height, width:] *= _PADDING_WEIGHT
     return planes
 
 

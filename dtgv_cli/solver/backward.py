@@ -9,7 +9,6 @@ from dtgv_cli.solver.jit import kernel
 from dtgv_cli.solver.operators import add_adjoint_row, gradient_row
 from dtgv_cli.solver.problem import AU, W1, W2, Data, Regulariser, U
 from dtgv_cli.solver.rows import (
-    THRESHOLD,
     advance_row,
     combine_rows,
     data_row,
@@ -18,6 +17,7 @@ from dtgv_cli.solver.rows import (
     settle_row,
     sum_row,
     tensor_prox_row,
+    threshold_row,
     vector_prox_row,
 )
 from dtgv_cli.threads import map_threads, split
@@ -25,8 +25,8 @@ from dtgv_cli.threads import map_threads, split
 
 @kernel(
     "void({real}[:, :, ::1], {real}[:, ::1], {real}[:, ::1], {real}, {real}[::1], {real}[:, :, ::1],"
-    " {real}[:, ::1], int64, int64, int64, {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1], float64[::1],"
-    " {real}[:, :, ::1])"
+    " {real}[:, ::1], int64, int64, int64, int64, {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1],"
+    " float64[::1], {real}[:, :, ::1])"
 )
 def _backward_rows(
     x: np.ndarray,
@@ -38,6 +38,7 @@ def _backward_rows(
     blocks: np.ndarray,
     start: int,
     stop: int,
+    image_height: int,
     image_width: int,
     state: np.ndarray,
     rhs: np.ndarray,
@@ -52,8 +53,11 @@ def _backward_rows(
     """
     real = x.dtype.type
     one, root_half = real(1), real(math.sqrt(0.5))
-    hx, z, spare, residual = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1]
+    hx, z, spare, residual, c0, c1 = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1], scratch[2, 2], scratch[2, 3]
     for i in range(start, stop):
+        if i in (start, image_height):
+            threshold_row(blocks[1], image_width * (i < image_height), c0)
+            threshold_row(blocks[2], image_width * (i < image_height), c1)
         owed, up = (carry, 0) if i == start else (rhs, i - 1)
         data_row(x[AU, i], b[i], weight[i], gamma, blocks[0], state[0, i], rhs[AU, i], residual)
         positivity_row(x[U, i], blocks[3], state[6, i], rhs[U, i], residual)
@@ -62,7 +66,7 @@ def _backward_rows(
         for k in range(2):
             combine_rows(one, hx[k], -one, x[W1 + k, i])
             advance_row(hx[k], blocks[1], state[1 + k, i])
-        vector_prox_row(state[1, i], state[2, i], field, i, blocks[1, THRESHOLD], z)
+        vector_prox_row(state[1, i], state[2, i], field, i, c0, z)
         for k in range(2):
             settle_row(z[k], blocks[1], state[1 + k, i], hx[k], residual)
             scale_row(-one, hx[k], rhs[W1 + k, i])
@@ -74,7 +78,7 @@ def _backward_rows(
         combine_rows(root_half, hx[1], root_half, spare)
         for k in range(3):
             advance_row(hx[k], blocks[2], state[3 + k, i])
-        tensor_prox_row(state[3, i], state[4, i], state[5, i], field, i, blocks[2, THRESHOLD], z)
+        tensor_prox_row(state[3, i], state[4, i], state[5, i], field, i, c1, z)
         for k in range(3):
             settle_row(z[k], blocks[2], state[3 + k, i], hx[k], residual)
         scale_row(root_half, hx[1], spare)
@@ -108,7 +112,7 @@ class BackwardSweep:
         def sweep_band(k: int) -> None:
             _backward_rows[self._real](
                 *(x, data.b, data.weight, data.gamma, self._m, field, blocks),
-                *(self._bands[k].start, self._bands[k].stop, data.image_shape[1]),
+                *(self._bands[k].start, self._bands[k].stop, *data.image_shape),
                 *(self.state, self.rhs, self._carry[k], self.residuals, self._scratch[k]),
             )
 

@@ -8,7 +8,6 @@ from dtgv_cli.solver.differences import REACH, first_across_rows, first_along_ro
 from dtgv_cli.solver.jit import kernel, part
 from dtgv_cli.solver.problem import AU, Data, Regulariser, U
 from dtgv_cli.solver.rows import (
-    THRESHOLD,
     advance_row,
     combine_rows,
     data_row,
@@ -16,6 +15,7 @@ from dtgv_cli.solver.rows import (
     settle_row,
     sum_row,
     tensor_prox_row,
+    threshold_row,
 )
 from dtgv_cli.threads import map_threads, split
 
@@ -32,8 +32,8 @@ def _mix_rows(t: np.ndarray, e1: np.ndarray, e2: np.ndarray, e3: np.ndarray) -> 
 
 @kernel(
     "void({real}[:, :, ::1], {real}[:, ::1], {real}[:, ::1], {real}, {real}[:, :, ::1], {real}[:, :, ::1],"
-    " {real}[:, ::1], int64, int64, int64, {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1], float64[::1],"
-    " {real}[:, :, ::1], {real}[::1])"
+    " {real}[:, ::1], int64, int64, int64, int64, {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1],"
+    " float64[::1], {real}[:, :, ::1], {real}[::1])"
 )
 def _centred_rows(
     x: np.ndarray,
@@ -45,6 +45,7 @@ def _centred_rows(
     blocks: np.ndarray,
     start: int,
     stop: int,
+    image_height: int,
     image_width: int,
     state: np.ndarray,
     rhs: np.ndarray,
@@ -60,8 +61,10 @@ def _centred_rows(
     """
     real = x.dtype.type
     one, root = real(1), real(math.sqrt(2))
-    hx, z, spare, residual = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1]
+    hx, z, spare, residual, c1 = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1], scratch[2, 2]
     for i in range(start, stop):
+        if i in (start, image_height):
+            threshold_row(blocks[2], image_width * (i < image_height), c1)
         data_row(x[AU, i], b[i], weight[i], gamma, blocks[0], state[0, i], rhs[AU, i], residual)
         positivity_row(x[U, i], blocks[3], state[4, i], rhs[U, i], residual)
 
@@ -74,7 +77,7 @@ def _centred_rows(
             _mix_rows(mixers[0], hessian[0], hessian[1], hessian[2])
         for k in range(3):
             advance_row(hessian[k], blocks[2], state[1 + k, i])
-        tensor_prox_row(state[1, i], state[2, i], state[3, i], field, i, blocks[2, THRESHOLD], z)
+        tensor_prox_row(state[1, i], state[2, i], state[3, i], field, i, c1, z)
         for k in range(3):
             settle_row(z[k], blocks[2], state[1 + k, i], hessian[k], residual)
         if not field.size:
@@ -122,7 +125,7 @@ class CentredSweep:
         def sweep_band(k: int) -> None:
             _centred_rows[self._real](
                 *(x, data.b, data.weight, data.gamma, self._mixers, field, blocks),
-                *(bands[k].start, bands[k].stop, data.image_shape[1]),
+                *(bands[k].start, bands[k].stop, *data.image_shape),
                 *(self.state, self.rhs, self._vertical, self.residuals, self._scratch[k], self._halos[k]),
             )
 

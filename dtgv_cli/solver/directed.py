@@ -20,32 +20,34 @@ _TINY = 1e-30
 
 
 @part
-def directed_vector_row(v1: np.ndarray, v2: np.ndarray, field: np.ndarray, i: int, c: float, z: np.ndarray) -> None:
+def directed_vector_row(
+    v1: np.ndarray, v2: np.ndarray, field: np.ndarray, i: int, c: np.ndarray, z: np.ndarray
+) -> None:
     """Row i of `field` is used. The result is in the first rows of `z`, which has four."""
     real, z1, z2, z3 = v1.dtype.type, z[0], z[1], z[2]
     cos, sin, factor = field[0, i], field[1, i], field[3, i]
     for j in range(v1.size):
-        scale = real(1) / (c * factor[j])
+        scale = real(1) / (c[j] * factor[j])
         z1[j], z2[j] = scale * (cos[j] * v1[j] - sin[j] * v2[j]), scale * (sin[j] * v1[j] + cos[j] * v2[j])
         z3[j] = 0
     _shrink_axes(field[2, i], z1, z2, z3, z[3])
     for j in range(v1.size):
-        along, across = c * factor[j] * z1[j], c * factor[j] * z2[j]
+        along, across = c[j] * factor[j] * z1[j], c[j] * factor[j] * z2[j]
         z1[j], z2[j] = cos[j] * along + sin[j] * across, cos[j] * across - sin[j] * along
 
 
 @part
 def directed_tensor_row(
-    v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, field: np.ndarray, i: int, c: float, z: np.ndarray
+    v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, field: np.ndarray, i: int, c: np.ndarray, z: np.ndarray
 ) -> None:
     """Likewise, for a symmetric z stored as (z11, √2 z12, z22)."""
     real, z1, z2, z3 = v1.dtype.type, z[0], z[1], z[2]
     cos, sin, factor = field[0, i], field[1, i], field[3, i]
     for j in range(v1.size):
-        z1[j], z2[j], z3[j] = _rotated(real, v1[j], v2[j], v3[j], cos[j], sin[j], real(1) / (c * factor[j]))
+        z1[j], z2[j], z3[j] = _rotated(real, v1[j], v2[j], v3[j], cos[j], sin[j], real(1) / (c[j] * factor[j]))
     _shrink_axes(field[2, i], z1, z2, z3, z[3])
     for j in range(v1.size):
-        z1[j], z2[j], z3[j] = _rotated(real, z1[j], z2[j], z3[j], cos[j], -sin[j], c * factor[j])
+        z1[j], z2[j], z3[j] = _rotated(real, z1[j], z2[j], z3[j], cos[j], -sin[j], c[j] * factor[j])
 
 
 @formula

@@ -20,6 +20,8 @@ import numpy as np
 
 # The planes of x and of the right-hand side. Aᵀ is applied to the first in the x-step.
 AU, U, W1, W2 = range(4)
+# A factor on the regulariser in the padding. A fibre that leaves the image must not bend to meet the opposite border.
+PADDING_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 from dtgv_cli.solver import prox
 from dtgv_cli.solver.directed import directed_tensor_row, directed_vector_row
 from dtgv_cli.solver.jit import formula, part
+from dtgv_cli.solver.problem import PADDING_WEIGHT
 
 # A row of `blocks`: the factor of Hx in v (r, except on a first iteration), ρ, r, the term's weight over the
 # last ρ, and the last ρ over this one. A new ρ comes in after the prox, where ρμ is a true subgradient to be kept.
@@ -77,26 +78,34 @@ def settle_row(z: np.ndarray, block: np.ndarray, s: np.ndarray, hx: np.ndarray, 
 
 
 @part
-def vector_prox_row(v1: np.ndarray, v2: np.ndarray, field: np.ndarray, i: int, c: float, z: np.ndarray) -> None:
+def threshold_row(block: np.ndarray, image_pixels: int, c: np.ndarray) -> None:
+    """The threshold at each pixel of a row that starts with so many pixels of the image."""
+    inside, outside = block[THRESHOLD], block[THRESHOLD] * c.dtype.type(PADDING_WEIGHT)
+    for j in range(c.size):
+        c[j] = inside if j < image_pixels else outside
+
+
+@part
+def vector_prox_row(v1: np.ndarray, v2: np.ndarray, field: np.ndarray, i: int, c: np.ndarray, z: np.ndarray) -> None:
     real, z1, z2 = v1.dtype.type, z[0], z[1]
     if field.size:
         directed_vector_row(v1, v2, field, i, c, z)
     else:
         for j in range(v1.size):
-            kept = prox.shrink_factor(real, v1[j] * v1[j] + v2[j] * v2[j], c)
+            kept = prox.shrink_factor(real, v1[j] * v1[j] + v2[j] * v2[j], c[j])
             z1[j], z2[j] = kept * v1[j], kept * v2[j]
 
 
 @part
 def tensor_prox_row(
-    v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, field: np.ndarray, i: int, c: float, z: np.ndarray
+    v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, field: np.ndarray, i: int, c: np.ndarray, z: np.ndarray
 ) -> None:
     real, z1, z2, z3 = v1.dtype.type, z[0], z[1], z[2]
     if field.size:
         directed_tensor_row(v1, v2, v3, field, i, c, z)
     else:
         for j in range(v1.size):
-            kept = prox.shrink_factor(real, v1[j] * v1[j] + v2[j] * v2[j] + v3[j] * v3[j], c)
+            kept = prox.shrink_factor(real, v1[j] * v1[j] + v2[j] * v2[j] + v3[j] * v3[j], c[j])
             z1[j], z2[j], z3[j] = kept * v1[j], kept * v2[j], kept * v3[j]
 
 

@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ def solved(data, regulariser, centred, iterations, penalties=PENALTIES, threads=
 @pytest.mark.parametrize("local", [False, True])
 @pytest.mark.parametrize("shape", [(8, 8), (7, 9), (2, 19)])
 def test_the_fused_kernels_do_what_plain_numpy_does(shape, local, centred):
-    data, random = problem(shape), np.random.default_rng(1)
+    data, random = replace(problem(shape), image_shape=(shape[0] - 1, shape[1] - 2)), np.random.default_rng(1)
     field = field_of(*(random.uniform(*span, shape) for span in ((-2, 2), (0.1, 1), (0.5, 2))), shape)
     regulariser = Regulariser(0.2, 0.3, -0.6, 0.3, field if local else None)
     expected = reference_admm(data, 5, regulariser, PENALTIES, centred, 5)

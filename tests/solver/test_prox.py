@@ -48,7 +48,7 @@ def test_norms(seed):
     theta, a, c = random.uniform(-2, 2), random.choice([0.03, 0.25, 0.7, 1]), random.lognormal()
     v, m = random.normal(size=3) * random.lognormal(), frame(theta, a)
     field, z = np.reshape([np.cos(theta), np.sin(theta), a, c / 2], (4, 1, 1)), np.empty((2, 4, 1))
-    both_directed(v[:, None], field, 2.0, z)
+    both_directed(v[:, None], field, np.array([2.0]), z)
     assert_minimises(prox.shrink_factor(np.float64, v @ v, c) * v, v, c * np.eye(3))
     assert_minimises(z[0, :2, 0], v[:2], c * m)
     assert_minimises(z[1, :3, 0], v, c * on_tensors(m))
