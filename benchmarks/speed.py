@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,16 +38,16 @@ def median_ratio(ours: Callable[[], float], theirs: Callable[[], float], rounds:
     return statistics.median(a / b for a, b in pairs), *map(statistics.median, zip(*pairs, strict=True))
 
 
-def iteration_seconds(image: np.ndarray, direction: object, threads: int = 1, **settings: object) -> float:
+def iteration_seconds(image: np.ndarray, direction: object, psf: str = "gauss:2", **settings: object) -> float:
     """A long solve less a short one, which takes the set-up out."""
-    count = max(12, 25_000_000 // image.size)
-    model = {"lam": 5, "direction": direction, "anisotropy": 0.25, "tol": 0, "threads": threads, **settings}
-    long, short = (restore(image, "gauss:2", max_iter=2 + extra, **model).seconds for extra in (count, 0))
+    count = max(12, 15_000_000 // image.size)
+    model = {"lam": 5, "direction": direction, "anisotropy": 0.25, "tol": 0, **settings}
+    long, short = (restore(image, psf, max_iter=2 + extra, **model).seconds for extra in (count, 0))
     return (long - short) / count
 
 
 def fft_floor_seconds(image: np.ndarray) -> float:
-    values, count = image.astype(np.float32), max(3, 25_000_000 // image.size)
+    values, count = image.astype(np.float32), max(3, 15_000_000 // image.size)
     began = time.perf_counter()
     for _ in range(4 * count):
         scipy.fft.irfft2(scipy.fft.rfft2(values), values.shape)
@@ -54,32 +55,28 @@ def fft_floor_seconds(image: np.ndarray) -> float:
 
 
 def iterations() -> Iterator[Row]:
+    variants = {"default": {}, "disk PSF": {"psf": "disk:5"}, "periodic borders": {"boundary": "periodic"}}
     for side, limits in ((512, (1.4, 1.7)), (2048, (1.0, 1.2))):
         image = large_exposure((side, side))
-        iteration_seconds(image[:64, :64], 30)
-        for stencil in ("centred", "backward"):
+        floor = partial(fft_floor_seconds, image)
+        for variant, settings in variants.items():
+            iteration_seconds(image[:200, :200], 30, **settings)
             for direction, name, limit in zip((30, "local"), ("one angle", "field"), limits, strict=True):
-                ratio, ours, _ = median_ratio(
-                    lambda: iteration_seconds(image, direction, stencil=stencil),  # noqa: B023
-                    lambda: fft_floor_seconds(image),  # noqa: B023
-                    rounds=3,
-                )
-                what = f"iteration at {side}², {name}, {stencil} stencil, over the FFT floor"
-                yield what, f"{ratio:.2f} ({1000 * ours:.1f} ms)", f"{limit}"
-    gain = median_ratio(lambda: iteration_seconds(image, "local"), lambda: iteration_seconds(image, "local", 2), 3)[0]
-    yield "speed-up of an iteration at 2048² on 2 threads", f"{gain:.2f}", ""
+                ours = partial(iteration_seconds, image, direction, **settings)
+                ratio, seconds, _ = median_ratio(ours, floor, rounds=7 if side == 512 else 3)
+                what = f"iteration at {side}², {name}, {variant}, over the FFT floor"
+                yield what, f"{ratio:.2f} ({1000 * seconds:.1f} ms)", f"{limit}"
+    one, two = (partial(iteration_seconds, image, "local", threads=threads) for threads in (1, 2))
+    yield "speed-up of an iteration at 2048² on 2 threads", f"{median_ratio(one, two, 3)[0]:.2f}", ""
 
 
 def scaling() -> Iterator[Row]:
     base = large_exposure((1024, 1024))
     for shape in ((3240, 3240), (3251, 3229)):
         image = large_exposure(shape)
-        ratio = median_ratio(lambda: iteration_seconds(image, "local"), lambda: iteration_seconds(base, "local"), 3)[0]  # noqa: B023
-        yield (
-            f"time per pixel at {shape[1]}×{shape[0]}, over that at 1024²",
-            f"{ratio * base.size / image.size:.2f}",
-            "1.5",
-        )
+        large, small = (partial(iteration_seconds, one, "local") for one in (image, base))
+        ratio = median_ratio(large, small, 3)[0] * base.size / image.size
+        yield f"time per pixel and iteration at {shape[1]}×{shape[0]}, over 1024²", f"{ratio:.2f}", "1.5"
 
 
 def convergence(clean: np.ndarray) -> Iterator[Row]:

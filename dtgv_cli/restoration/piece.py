@@ -66,7 +66,7 @@ class Piece:
             penalties = balanced_penalties(model.lam, regulariser, self._traits, settings.centred)
             stop = Stop(tol, max_iter, self._contrast)
         else:
-            penalties, stop = Penalties((settings.rho, settings.rho, settings.rho, settings.rho)), Stop(tol, max_iter)
+            penalties, stop = Penalties((settings.rho,) * 4), Stop(tol, max_iter)
         self._admm.set_model(model.lam, regulariser, penalties)
 
         return self._admm.run(stop, watch)

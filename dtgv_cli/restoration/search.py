@@ -22,8 +22,10 @@ _FIRST_A, _A_STEP = 0.3, 1.83
 _LEAST_LOCAL_A, _LEAST_GLOBAL_A = 0.06, 0.04
 # Below this coherence one angle has no chance against a field.
 _LEAST_COHERENCE = 0.5
-# A direction must beat plain TGV by this many standard errors, or it might draw streaks that are not there.
-_LEAST_LEAD = 1.0
+# A direction must beat plain TGV by this many standard errors times 1 − a, or it might draw streaks that are not there.
+_LEAST_LEAD = 2.0
+# An image that wants a lower λ than this holds too little to show a direction.
+_LEAST_DIRECTED_LAM = 0.02
 # The λ that restores best is a little above the one that predicts best, which never sees what the blur removes.
 _RESTORING_FACTOR = 1.18
 # Without blur, ever larger λ may predict the holes better and yet denoise worse. So each squared octave above twice the
@@ -70,7 +72,7 @@ class _Search:
         if kind in ("auto", "none") or not self._lam:
             plain = self._with_best_lam(plain, _WIDE_STEP)
         if kind == "auto":
-            best = self._best_of_all(plain)
+            best = self._best_of_all(plain) if plain.lam > _LEAST_DIRECTED_LAM else plain
         else:
             best = self._with_best_lam(plain if kind == "none" else self._with_best_a(plain, kind), _FINE_STEP)
         scores = {model: self._score(model) for model in trial.losses}
@@ -89,7 +91,8 @@ class _Search:
             straight = self._with_best_a(plain, "global")
             if self._score(self._leader("global")) < self._score(self._leader("local")):
                 best = self._with_best_lam(straight, _FINE_STEP)
-        return best if self._trial.lead(self._leader(best.direction), self._leader("none")) > _LEAST_LEAD else plain
+        lead = self._trial.lead(self._leader(best.direction), self._leader("none"))
+        return best if lead > _LEAST_LEAD * (1 - best.anisotropy) else plain
 
     def _with_best_lam(self, model: Model, step: float) -> Model:
         if self._lam:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from dtgv_cli.solver.x_step import XStep
 
 # On fewer pixels than this, waking a thread costs more than it saves.
 _PIXELS_PER_THREAD = 60_000
+# A solve that stalls gets higher penalties, only a few times, so that ADMM's proof of convergence still holds.
+_RAISE_AT, _RAISE = (40, 70, 100, 150), 3
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,14 @@ class Admm:
         fresh = self._last_rho == 0
         self._last_rho[fresh], blocks[fresh, GAIN] = np.array(penalties.rho)[fresh], 1
         self._weights = np.array([lam, regulariser.alpha0, regulariser.alpha1, 0])
-        self._rho = np.array(penalties.rho)
-        blocks[:, RHO], blocks[:, RELAXATION] = self._rho, penalties.relaxation
         self._field = np.empty((0, 0, 0), self._real) if regulariser.field is None else regulariser.field
-        self._x_step.prepare(regulariser, penalties)
+        self._regulariser = regulariser
+        self._set_penalties(penalties)
+
+    def _set_penalties(self, penalties: Penalties) -> None:
+        self._penalties, self._rho = penalties, np.array(penalties.rho)
+        self._blocks[:, RHO], self._blocks[:, RELAXATION] = self._rho, penalties.relaxation
+        self._x_step.prepare(self._regulariser, penalties)
 
     def step(self) -> Step:
         """One iteration: z, then μ, then x."""
@@ -82,7 +88,8 @@ class Admm:
         """`after_step` is told about what fraction of the solve is done."""
         done, errors = 0.0, []
         for iteration in range(1, stop.max_iter + 1):
-            error = stop.error(self.step())
+            step = self.step()
+            error = stop.error(step)
             errors.append(error)
             if after_step is not None:
                 # The error falls about as the square of the iterations.
@@ -90,4 +97,6 @@ class Admm:
                 after_step(done)
             if error < stop.tol:
                 return Outcome(errors, converged=True)
+            if iteration in _RAISE_AT and stop.is_stalled(step):
+                self._set_penalties(replace(self._penalties, rho=tuple(_RAISE * rho for rho in self._penalties.rho)))
         return Outcome(errors, converged=False)

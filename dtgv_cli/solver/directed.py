@@ -14,8 +14,8 @@ import numpy as np
 
 from dtgv_cli.solver.jit import formula, part
 
-# The mean error is then 1e-5 of ‖v‖.
-_NEWTON_STEPS = 4
+# With four steps on the tensor, a solve at a small a can circle for ever.
+_VECTOR_STEPS, _TENSOR_STEPS = 4, 6
 _TINY = 1e-30
 
 
@@ -30,7 +30,7 @@ def directed_vector_row(
         scale = real(1) / (c[j] * factor[j])
         z1[j], z2[j] = scale * (cos[j] * v1[j] - sin[j] * v2[j]), scale * (sin[j] * v1[j] + cos[j] * v2[j])
         z3[j] = 0
-    _shrink_axes(field[2, i], z1, z2, z3, z[3])
+    _shrink_axes(field[2, i], z1, z2, z3, z[3], _VECTOR_STEPS)
     for j in range(v1.size):
         along, across = c[j] * factor[j] * z1[j], c[j] * factor[j] * z2[j]
         z1[j], z2[j] = cos[j] * along + sin[j] * across, cos[j] * across - sin[j] * along
@@ -45,7 +45,7 @@ def directed_tensor_row(
     cos, sin, factor = field[0, i], field[1, i], field[3, i]
     for j in range(v1.size):
         z1[j], z2[j], z3[j] = _rotated(real, v1[j], v2[j], v3[j], cos[j], sin[j], real(1) / (c[j] * factor[j]))
-    _shrink_axes(field[2, i], z1, z2, z3, z[3])
+    _shrink_axes(field[2, i], z1, z2, z3, z[3], _TENSOR_STEPS)
     for j in range(v1.size):
         z1[j], z2[j], z3[j] = _rotated(real, z1[j], z2[j], z3[j], cos[j], -sin[j], c[j] * factor[j])
 
@@ -65,14 +65,14 @@ def _squared_axes(real: Any, a: float) -> tuple[float, float]:
 
 
 @part
-def _shrink_axes(a: np.ndarray, v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, t: np.ndarray) -> None:
+def _shrink_axes(a: np.ndarray, v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, t: np.ndarray, steps: int) -> None:
     """Replace v by argmin ‖diag(1, a, a²) z‖ + ‖z − v‖²/2."""
     real = a.dtype.type
     zero, one = real(0), real(1)
     for j in range(t.size):
         m2, m3 = _squared_axes(real, a[j])
         t[j] = max(max(zero, abs(v1[j]) - one), max(a[j] * abs(v2[j]) - m2, m2 * abs(v3[j]) - m3))
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(steps):
         for j in range(t.size):
             m2, m3 = _squared_axes(real, a[j])
             i1, i2, i3 = one / (t[j] + one), one / (t[j] + m2), one / (t[j] + m3)

@@ -67,5 +67,5 @@ class Regulariser:
 class Penalties:
     """ρ for each block of z, and the over-relaxation, which is 1 for plain ADMM and must stay below 2."""
 
-    rho: tuple[float, float, float, float]
+    rho: tuple[float, ...]
     relaxation: float = 1.0

@@ -67,7 +67,8 @@ class Inverse:
     def _hessian_power(self, t: np.ndarray) -> np.ndarray:
         (first_x, second_x), (first_y, second_y) = (_centred_symbols(k, self._real) for k in (self._kx, self._ky))
         mixed = np.outer(first_y, math.sqrt(2) * first_x)
-        return sum((xx * second_x + xy * mixed + yy * second_y[:, None]) ** 2 for xx, xy, yy in t.tolist())
+        e1, e2, e3 = (xx * second_x + xy * mixed + yy * second_y[:, None] for xx, xy, yy in t.tolist())
+        return e1 * e1 + e2 * e2 + e3 * e3
 
 
 def _centred_symbols(k: np.ndarray, real: np.dtype) -> np.ndarray:

@@ -30,6 +30,10 @@ class Stop:
     max_iter: int
     contrast: float | None = None
 
+    def is_stalled(self, step: Step) -> bool:
+        """Whether u has all but stopped while the constraints are still far from met, a sign of too low a ρ."""
+        return self.contrast is not None and step.residual > 2 * _RESIDUAL_SLACK * step.change
+
     def error(self, step: Step) -> float:
         if self.contrast is None:
             return step.change / max(step.size, 1e-300)
