@@ -36,6 +36,13 @@ class Option:
     def flag(self) -> str:
         return "--" + self.key.replace("_", "-")
 
+    @property
+    def default_in_words(self) -> str:
+        """Empty where the default is to do without."""
+        if self.shown_default or self.default is None or self.default is False:
+            return self.shown_default or ""
+        return f"{self.default:g}" if isinstance(self.default, float) else str(self.default)
+
 
 def _option(default: Any, parse: Parser, group: str, metavar: str | None, help: str, **more: str) -> Any:
     return field(default=default, metadata={"parse": parse, "group": group, "metavar": metavar, "help": help, **more})
@@ -133,7 +140,7 @@ class RunOptions:
         short="-o", shown_default="beside the input")
     reference: Path | None = _option(
         None, parsers.path, OUTPUT, "FILE", "Ground truth: adds RMSE, ISNR, SSIM and the RMSE history to the report.")
-    preview: bool = _option(False, parsers.switch, OUTPUT, None, "Also write a before-and-after picture, NAME.png.")
+    preview: bool = _option(False, parsers.switch, OUTPUT, None, "Also write a before-and-after picture, NAME.dtgv.png.")
     overwrite: bool = _option(
         False, parsers.switch, OUTPUT, None,
         "Replace existing results. Without it, finished work is skipped and any other file in the way is an error.")

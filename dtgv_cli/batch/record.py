@@ -10,7 +10,7 @@ from dtgv_cli.io.digests import set_sha256, sha256
 from dtgv_cli.io.images.reader import ImageFile
 from dtgv_cli.io.images.series import Index
 from dtgv_cli.io.json_report import Report, relative_to_report
-from dtgv_cli.report.wording import describe_index
+from dtgv_cli.report.wording import describe_direction, describe_index
 from dtgv_cli.restoration.model import Choice, Model
 from dtgv_cli.restoration.result import Result
 from dtgv_cli.version import __version__
@@ -64,9 +64,11 @@ class Record:
         lines = []
         for channel in self._source.channels:
             plane = next(plane for plane in self._planes if plane["index"] == channel.middle)
-            angle = "" if plane["theta_deg"] is None else f" at {plane['theta_deg']:.1f}°"
-            parts = [f"direction {plane['direction']}{angle}", f"a = {plane['anisotropy']:.3g}"]
-            parts.append(f"lambda = {plane['lambda']:.3g}")
+            parts = [
+                f"lambda {plane['lambda']:.3g}",
+                f"anisotropy {plane['anisotropy']:.2g}",
+                f"direction {describe_direction(plane['direction'], plane['theta_deg'])}",
+            ]
             if plane["tiles"] > 1:
                 parts.append(f"in {plane['tiles']} tiles")
             if (isnr := plane.get("metrics", {}).get("isnr")) is not None:

@@ -16,6 +16,7 @@ _UNGROUPED = "General"
 _WORDS = {
     "psf": ("gauss:", "disk:", "airy:", "none"),
     "direction": ("auto", "local", "global", "hough", "none"),
+    "stencil": ("auto", "centred", "backward"),
 }
 _NAMING_FILES = ("SPEC", "PATH", "FILE")
 
@@ -76,8 +77,7 @@ def _flag(option: Option) -> Callable[[Function], Function]:
     kinds = option.metavar.split("|")
     words = _WORDS.get(option.key, tuple(kind for kind in kinds if kind.islower()))
     files = any(kind in _NAMING_FILES for kind in kinds)
-    default = option.shown_default or option.default
-    shown = "" if default is None else f"  [{default:g}]" if isinstance(default, float) else f"  [{default}]"
+    shown = f"  [{option.default_in_words}]" if option.default_in_words else ""
     repeats = isinstance(option.default, tuple)
     return click.option(
         *names,

@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from PIL import Image, PngImagePlugin
+from PIL import Image
 
 from dtgv_cli.report.drawing import ACCENT, add_heading, draw_strokes, new_figure, rendered, show_image
 from dtgv_cli.report.residual import normalised_residual
 from dtgv_cli.report.views import Window, bin_size, binned, contrast, detail_window, overview
 from dtgv_cli.report.wording import describe_direction, describe_metrics
 from dtgv_cli.restoration.result import FIELD_STEP, Metrics, Result
-from dtgv_cli.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,10 +84,7 @@ def write_preview(path: Path, panels: Sequence[PreviewPanel], title: str) -> Non
         with new_figure(width, _HEADING + _TITLE + _LARGE + _GAP) as figure:
             _draw_row(figure, panel)
             strips.append(rendered(figure))
-    # By this mark a later run knows that it may replace the picture.
-    signature = PngImagePlugin.PngInfo()
-    signature.add_text("Software", f"dtgv {__version__}")
-    Image.fromarray(np.vstack(strips)).save(path, format="PNG", pnginfo=signature)
+    Image.fromarray(np.vstack(strips)).save(path, format="PNG")
 
 
 def _draw_row(figure: "Figure", panel: PreviewPanel) -> None:

@@ -33,10 +33,12 @@ class Run:
 
     @property
     def status(self) -> str:
-        unconverged = "not converged" + f" in {self.unconverged} of {len(self.planes)} planes" * (len(self.planes) > 1)
-        concerns = [unconverged] * bool(self.unconverged) + [plural(len(self.warnings), "warning")] * bool(
-            self.warnings
-        )
+        concerns = []
+        if self.unconverged:
+            where = f" in {self.unconverged} of {len(self.planes)} planes" if len(self.planes) > 1 else ""
+            concerns.append(f"not converged{where}")
+        if self.warnings:
+            concerns.append(plural(len(self.warnings), "warning"))
         return ", ".join(concerns) or "ok"
 
     def channel_name(self, plane: dict[str, Any]) -> str:

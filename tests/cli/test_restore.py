@@ -34,7 +34,7 @@ def test_the_result_is_that_of_the_python_function_and_the_report_describes_it(d
     assert plane["theta_deg"] == pytest.approx(20)
     assert "metrics" not in plane
     assert run.stdout == ""
-    assert "in.tif: direction fixed at 20.0°, a = 0.5, lambda = 5\n" in run.stderr
+    assert "in.tif: lambda 5, anisotropy 0.5, direction fixed, 20.0°\n" in run.stderr
 
 
 def test_outputs_have_ordinary_permissions(dtgv):

@@ -36,7 +36,7 @@ def test_each_channel_gets_its_own_psf_and_the_calibration_is_kept(dtgv):
         np.testing.assert_allclose(result[z, 0], alone(pixels[z, 0], "gauss:1"), rtol=1e-4)
         np.testing.assert_allclose(result[z, 1], alone(pixels[z, 1], "gauss:2"), rtol=1e-4)
     assert [plane["index"] for plane in report("in.dtgv.json")["planes"][:2]] == [{"Z": 0, "C": 0}, {"Z": 0, "C": 1}]
-    assert run.stderr.count("lambda = 5") == 2
+    assert run.stderr.count("lambda 5,") == 2
 
 
 def test_pixel_size_overrides_that_of_the_file(dtgv):
