@@ -7,5 +7,6 @@ rho: 10
 tol: 1e-4
 max_iter: 500
 boundary: periodic
+stencil: backward
 precision: float64
 raw_psf: true

@@ -88,7 +88,7 @@ class Settings:
     stencil: str = _option(
         "auto", word("auto", "centred", "backward"), MODEL, "NAME",
         "The differences: centred keeps oblique fibres sharper, backward is the paper's. "
-        "auto takes backward with periodic borders or with alpha0 below twice alpha1.")
+        "auto takes backward for the paper's own model (periodic, and no field), or if alpha0 is below twice alpha1.")
     rho: float | Auto = _option(
         "auto", word("auto", otherwise=number(1e-6, 1e9)), SOLVER, "X|auto",
         "ADMM penalty. A number gives the paper's plain ADMM and stopping rule, on data divided by its maximum.")
@@ -116,7 +116,8 @@ class Settings:
         """The centred stencil has no first-order term, which matters only once α0 is below about 2 α1."""
         alpha0, alpha1 = self.alphas
         if self.stencil == "auto":
-            return self.boundary == "open" and alpha0 > 1.9 * alpha1
+            as_published = self.boundary == "periodic" and self.direction not in ("auto", "local")
+            return not as_published and alpha0 > 1.9 * alpha1
         return self.stencil == "centred"
 
     @property
@@ -140,7 +141,8 @@ class RunOptions:
         short="-o", shown_default="beside the input")
     reference: Path | None = _option(
         None, parsers.path, OUTPUT, "FILE", "Ground truth: adds RMSE, ISNR, SSIM and the RMSE history to the report.")
-    preview: bool = _option(False, parsers.switch, OUTPUT, None, "Also write a before-and-after picture, NAME.dtgv.png.")
+    preview: bool = _option(
+        False, parsers.switch, OUTPUT, None, "Also write a before-and-after picture, NAME.dtgv.png.")
     overwrite: bool = _option(
         False, parsers.switch, OUTPUT, None,
         "Replace existing results. Without it, finished work is skipped and any other file in the way is an error.")

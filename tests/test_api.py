@@ -10,6 +10,23 @@ from dtgv_cli.io.psf_file import load_psf
 COUNTS, TRUTH = exposure(side=64)
 
 
+@pytest.mark.parametrize(
+    ("settings", "stencil"),
+    [
+        ({"direction": 30}, "centred"),
+        ({"direction": 30, "boundary": "periodic"}, "backward"),
+        ({"direction": "local", "boundary": "periodic"}, "centred"),
+        ({"direction": 30, "alpha0": 0.3}, "backward"),
+    ],
+)
+def test_the_stencil_follows_the_model(settings, stencil):
+    images = {
+        name: restore(COUNTS, "gauss:2", lam=8, anisotropy=0.4, stencil=name, **settings).image
+        for name in ("auto", "centred", "backward")
+    }
+    assert [name for name, image in images.items() if np.array_equal(image, images["auto"])] == ["auto", stencil]
+
+
 def test_the_public_names():
     assert dtgv_cli.__all__ == ["Direction", "Result", "__version__", "estimate_direction", "restore"]
     assert isinstance(restore(COUNTS, "none", lam=8), dtgv_cli.Result)

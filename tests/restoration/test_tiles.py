@@ -31,7 +31,7 @@ def test_the_shares_sum_to_1_and_each_pixel_has_one_owner(shape, boundary):
 
 @pytest.mark.parametrize(("kind", "boundary"), [("local", "open"), ("global", "open"), ("local", "periodic")])
 def test_tiles_give_the_untiled_result_within_their_memory(kind, boundary):
-    settings, choice = Settings(boundary=boundary), Choice(Model(5, kind, 0.2))
+    settings, choice = Settings(boundary=boundary, direction=kind), Choice(Model(5, kind, 0.2))
     whole = restore_plane(COUNTS, PSF, settings, choice)
     allowed = memory.least_bytes(COUNTS.shape, PSF.shape, settings)
     tracemalloc.start()
