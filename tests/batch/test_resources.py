@@ -76,4 +76,4 @@ def test_a_plane_that_does_not_fit_is_tiled_or_refused_with_its_need(dtgv):
     assert report("tiled.json")["planes"][0]["tiles"] > report("whole.json")["planes"][0]["tiles"] == 1
     expected = tifffile.imread("whole.tif")
     assert np.linalg.norm(tifffile.imread("tiled.tif") - expected) < 0.002 * np.linalg.norm(expected)
-    assert "even in tiles" in dtgv(*command, "--max-memory", whole - 120_000_000, status=1).stderr
+    assert "even in tiles" in dtgv(*command, "--max-memory", whole - 100_000_000, status=1).stderr
