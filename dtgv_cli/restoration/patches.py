@@ -10,7 +10,7 @@ from dtgv_cli.smoothing import smooth
 
 _BUDGET_PIXELS = 150_000
 _LEAST_SIDE, _MOST_SIDE = 144, 512
-_MOST_PLANES = 4
+_MOST_PLANES, _MOST_BLANK_PLANES = 4, 25
 _MOST_REPEATS = 4
 _OVERVIEW_SIDE = 512
 
@@ -30,8 +30,13 @@ def sample_patches(read_plane: Callable[[int], np.ndarray], count: int, psf_shap
     planes = min(count, _MOST_PLANES)
     patches = []
     for k in range(planes):
-        position = (2 * k + 1) * count // (2 * planes)
-        patches += _patches_of(position, read_plane(position), psf_shape, _BUDGET_PIXELS / planes)
+        part = range(k * count // planes, (k + 1) * count // planes)
+        # The middle plane of each part, unless it is blank, as when a channel skips frames.
+        for position in [*part[len(part) // 2 :], *part[: len(part) // 2]][:_MOST_BLANK_PLANES]:
+            plane = read_plane(position)
+            if np.fmin.reduce(plane, axis=None) < np.fmax.reduce(plane, axis=None):
+                break
+        patches += _patches_of(position, plane, psf_shape, _BUDGET_PIXELS / planes)
     repeats = min(_BUDGET_PIXELS // sum(patch.pixels.size for patch in patches), _MOST_REPEATS // planes)
     return patches * max(repeats, 1)
 

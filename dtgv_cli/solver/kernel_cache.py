@@ -18,7 +18,7 @@ def cache_folder(precision: str) -> Path | None:
     """The first private, writable place, or None if there is none.
 
     numba's index is not safe against processes that add different variants of a function at once. So each precision,
-    processor and version gets a folder of its own, in which all writers write the same thing.
+    processor, version and installation gets a folder of its own, in which all writers write the same thing.
     """
     for root in _candidates():
         with contextlib.suppress(OSError):
@@ -64,7 +64,7 @@ def _claim(folder: Path) -> bool:
 def _build_id() -> str:
     """numba watches only a kernel's own file, not those of its parts, so all the solver's sources count here."""
     processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
-    digest = hashlib.sha256(repr((processor, numba.__version__, sys.version)).encode())
+    digest = hashlib.sha256(repr((processor, numba.__version__, sys.version, __file__)).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]

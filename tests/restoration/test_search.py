@@ -80,6 +80,12 @@ def test_patches_come_from_the_specimen_and_their_number_does_not_grow():
         assert sum(patch.pixels.mean() > 10 for patch in patches) >= 3
 
 
+def test_blank_planes_of_a_stack_are_passed_over():
+    stack = np.zeros((12, 64, 64))
+    stack[::3] = exposure(side=64)[0]
+    assert [patch.plane for patch in sample_patches(stack.__getitem__, 12, (1, 1))] == [0, 3, 6, 9]
+
+
 def test_holes_cover_the_correlated_neighbours():
     counts = exposure(side=192)[0]
     assert hole_shape([counts]).shape == (1, 1)
