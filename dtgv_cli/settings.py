@@ -121,6 +121,11 @@ class Settings:
         return self.stencil == "centred"
 
     @property
+    def exact(self) -> bool:
+        """The paper's stencil with a given λ promises the minimiser of the paper's objective, with no correction."""
+        return not self.centred and self.lam != "auto"
+
+    @property
     def pixel_size_um(self) -> float | None:
         return None if self.pixel_size is None else parse_length(self.pixel_size).value
 

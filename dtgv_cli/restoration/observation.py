@@ -15,11 +15,13 @@ from dtgv_cli.solver.penalties import Traits
 # The paper's γ, relative to the maximum. It keeps the logarithm finite.
 _LEAST_GAMMA = 1e-10
 _FILL_REACH = 8
+_SAMPLE_PIXELS = 2**20
+_DEAD_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
 class Observation:
-    """b = (image + lift) / unit. Where a pixel is not `known`, b holds a guess from its neighbours."""
+    """b = (image + lift − offset) / unit. Where a pixel is not `known`, b holds a guess from its neighbours."""
 
     b: np.ndarray
     known: np.ndarray
@@ -49,21 +51,26 @@ def observe(
     background: float,
     real: np.dtype,
     *,
+    offset: float = 0.0,
     as_published: bool = False,
     threads: int = 1,
 ) -> Observation:
-    """`as_published` divides by the maximum and keeps hot pixels. Otherwise the bright parts' level is the unit."""
+    """`offset` is the part of the background that is subtracted outright, and the rest is γ.
+
+    `as_published` divides by the maximum and keeps hot pixels. Otherwise the level of the bright parts is the unit.
+    """
     known = np.isfinite(image)
     low, high = _range(image, known)
     lift = max(-low, 0.0)
-    peak = high + lift or 1.0
+    peak = max(high + lift - offset, 0) or 1.0
     b = np.empty(image.shape, real)
 
     def scale(band: Band) -> None:
-        b[band.rows] = np.where(known[band.rows], (image[band.rows].astype(np.float64) + lift) / peak, 0)
+        counts = np.maximum(image[band.rows].astype(np.float64) + (lift - offset), 0)
+        b[band.rows] = np.where(known[band.rows], counts / peak, 0)
 
     map_bands(scale, b.shape, 0, threads)
-    gamma = background / peak
+    gamma = (background - offset) / peak
     warnings = []
     if missing := known.size - np.count_nonzero(known):
         warnings.append(f"{_pixels(missing)} NaN or infinite; the result is filled in from the neighbours there")
@@ -89,6 +96,18 @@ def observe(
     traits = Traits(noise / unit, roughness / unit, _darkness(b), sharpness=float(np.sum(psf**2)))
     gamma = gamma / unit or _LEAST_GAMMA
     return Observation(b, known, psf, gamma, unit * peak, lift, traits, spread / unit, tuple(warnings))
+
+
+def noiseless_offset(image: np.ndarray, background: float) -> float:
+    """The part of the background that next to no pixel falls below, as with a camera's offset.
+
+    Left in γ it would count as photons, and the dark parts would seem as noisy as the bright ones.
+    """
+    if not background:
+        return 0.0
+    sample = image[:: max(1, image.size // _SAMPLE_PIXELS)]
+    sample = sample[np.isfinite(sample)]
+    return min(max(float(np.quantile(sample, _DEAD_SHARE, method="lower")), 0.0), background) if sample.size else 0.0
 
 
 def _pixels(count: int) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtgv_cli.restoration.observation import noiseless_offset
 from dtgv_cli.smoothing import smooth
 
 _BUDGET_PIXELS = 150_000
@@ -20,12 +21,16 @@ class Patch:
     plane: int
     pixels: np.ndarray
     """Lifted as their whole plane is, so never negative."""
+    offset: float
+    """The noiseless part of its plane's background."""
     weight: float
     """How much of the plane it stands for."""
     whole: bool
 
 
-def sample_patches(read_plane: Callable[[int], np.ndarray], count: int, psf_shape: tuple[int, ...]) -> list[Patch]:
+def sample_patches(
+    read_plane: Callable[[int], np.ndarray], count: int, psf_shape: tuple[int, ...], background: float = 0.0
+) -> list[Patch]:
     """A small image comes whole, and more than once, to be tried with different holes."""
     planes = min(count, _MOST_PLANES)
     patches = []
@@ -36,19 +41,21 @@ def sample_patches(read_plane: Callable[[int], np.ndarray], count: int, psf_shap
             plane = read_plane(position)
             if np.fmin.reduce(plane, axis=None) < np.fmax.reduce(plane, axis=None):
                 break
-        patches += _patches_of(position, plane, psf_shape, _BUDGET_PIXELS / planes)
+        patches += _patches_of(position, plane, noiseless_offset(plane, background), psf_shape, _BUDGET_PIXELS / planes)
     repeats = min(_BUDGET_PIXELS // sum(patch.pixels.size for patch in patches), _MOST_REPEATS // planes)
     return patches * max(repeats, 1)
 
 
-def _patches_of(position: int, plane: np.ndarray, psf_shape: tuple[int, ...], budget: float) -> list[Patch]:
+def _patches_of(
+    position: int, plane: np.ndarray, offset: float, psf_shape: tuple[int, ...], budget: float
+) -> list[Patch]:
     lowest = float(np.fmin.reduce(plane, axis=None))
     if lowest == -math.inf:
         lowest = float(plane.min(where=np.isfinite(plane), initial=0))
     lift = -lowest if lowest < 0 else 0.0
     side = min(max(_LEAST_SIDE, 3 * max(psf_shape)), _MOST_SIDE)
     if plane.size <= max(budget, side**2):
-        return [Patch(position, plane.astype(np.float64) + lift, 1.0, whole=True)]
+        return [Patch(position, plane.astype(np.float64) + lift, offset, 1.0, whole=True)]
     height = min(plane.shape[0], max(side, side**2 // plane.shape[1]))
     width = min(plane.shape[1], side**2 // height)
     tops, lefts = (
@@ -63,7 +70,13 @@ def _patches_of(position: int, plane: np.ndarray, psf_shape: tuple[int, ...], bu
     steps = (np.arange(draws) + 0.5) / draws * contrasts.sum()
     picks, times = np.unique(order[np.searchsorted(np.cumsum(contrasts[order]), steps)], return_counts=True)
     return [
-        Patch(position, plane[windows[k]].astype(np.float64) + lift, float(n * contrasts.mean() / contrasts[k]), False)
+        Patch(
+            position,
+            plane[windows[k]].astype(np.float64) + lift,
+            offset,
+            float(n * contrasts.mean() / contrasts[k]),
+            False,
+        )
         for k, n in zip(picks, times, strict=True)
     ]
 

@@ -8,7 +8,7 @@ from dtgv_cli.direction.overall import global_direction, wrap_degrees
 from dtgv_cli.restoration.doubts import camera_doubts
 from dtgv_cli.restoration.metrics import measure
 from dtgv_cli.restoration.model import Choice, Model
-from dtgv_cli.restoration.observation import observe
+from dtgv_cli.restoration.observation import noiseless_offset, observe
 from dtgv_cli.restoration.result import Result
 from dtgv_cli.restoration.solution import Solution
 from dtgv_cli.restoration.tiles import plan_tiles
@@ -30,7 +30,8 @@ def restore_plane(
     """`max_bytes` bounds the arrays, by tiles where needed. `progress` is told the fraction done."""
     model, real = choice.model, np.dtype(settings.precision)
     tiles = plan_tiles(image.shape, psf.shape, settings, max_bytes)
-    observation = observe(image, psf, settings.background, real, as_published=settings.rho != "auto", threads=threads)
+    offset, plain = 0.0 if settings.exact else noiseless_offset(image, settings.background), settings.rho != "auto"
+    observation = observe(image, psf, settings.background, real, offset=offset, as_published=plain, threads=threads)
     direction = global_direction(observation.b, threads)
     theta_deg = _angle(model, settings, observation.b, direction.theta_deg)
     solution = Solution(observation, settings, model, theta_deg, threads, reference if len(tiles) == 1 else None)

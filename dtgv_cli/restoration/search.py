@@ -51,7 +51,7 @@ def choose_model(
         kind = "none"
     if settings.lam != "auto" and a != "auto" and kind != "auto":
         return Choice(Model(settings.lam, kind, a))
-    trial = Trial(sample_patches(read_plane, count, psf.shape), psf, settings, threads)
+    trial = Trial(sample_patches(read_plane, count, psf.shape, settings.background), psf, settings, threads)
     return _Search(trial, settings, float(np.sum(psf**2)), progress).choose(kind)
 
 

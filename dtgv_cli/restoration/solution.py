@@ -85,6 +85,4 @@ class Solution:
         return outcome
 
     def _finished(self, u: np.ndarray, flux: np.ndarray) -> np.ndarray:
-        # The paper's model with a given λ promises the minimiser itself.
-        keeps_flux = self.settings.centred or self.settings.lam == "auto"
-        return self.observation.in_input_units(u, flux_factor(flux) if keeps_flux else 1.0)
+        return self.observation.in_input_units(u, 1.0 if self.settings.exact else flux_factor(flux))

@@ -56,7 +56,9 @@ class Trial:
         self._threads = threads
         settings = replace(settings, rho="auto")
         real = np.dtype(settings.precision)
-        observed = map_threads(lambda patch: observe(patch.pixels, psf, settings.background, real), patches, threads)
+        observed = map_threads(
+            lambda patch: observe(patch.pixels, psf, settings.background, real, offset=patch.offset), patches, threads
+        )
         pairs = [(patch, seen) for patch, seen in zip(patches, observed, strict=True) if not seen.is_flat]
         hole = hole_shape([seen.b for _, seen in pairs])
         self._folds = map_threads(lambda k: _Fold(*pairs[k], hole, k, settings), range(len(pairs)), threads)

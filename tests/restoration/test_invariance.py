@@ -34,8 +34,17 @@ def test_the_gain_only_scales_it(usual, gain):
     assert distance(restore(COUNTS * gain, "gauss:2").image / gain, usual.image) < 0.005
 
 
-def test_a_background_is_taken_out(usual):
-    assert distance(restore(COUNTS + 100, "gauss:2", background=100).image, usual.image) < 0.05
+@pytest.mark.parametrize("photons", [5, 100])
+def test_a_camera_offset_is_taken_out(photons):
+    counts, _ = exposure(photons=photons)
+    assert distance(restore(counts + 100, "gauss:2", background=100).image, restore(counts, "gauss:2").image) < 0.001
+
+
+def test_stray_light_is_taken_out_with_its_noise():
+    counts = COUNTS + np.random.default_rng(0).poisson(100, COUNTS.shape)
+    result = restore(counts, "gauss:2", background=100)
+    assert result.image.mean() == pytest.approx(COUNTS.mean(), rel=0.01)
+    assert isnr(result.image, counts - 100, TRUTH) > 4
 
 
 @pytest.mark.parametrize("photons", [0.3, 5, 1000])
