@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.transform import hough_line
 
+from dtgv_cli.bands import Band, map_bands
 from dtgv_cli.direction.overall import wrap_degrees
 
 _EDGE_THRESHOLD = 4
@@ -26,7 +27,7 @@ class HoughAnalysis:
 
 
 def hough_analysis(image: np.ndarray) -> HoughAnalysis:
-    edges = _thin_edges(image) & _disk(image.shape)
+    edges = _edges(image)
     normals = np.arange(-90, 90)
     transform, _, _ = hough_line(edges, np.radians(normals))
     angles = np.array([wrap_degrees(90.0 - normal) for normal in normals])
@@ -35,18 +36,27 @@ def hough_analysis(image: np.ndarray) -> HoughAnalysis:
     return HoughAnalysis(edges, transform, angles[order], np.sum(transform**2, axis=0))
 
 
-def _thin_edges(image: np.ndarray) -> np.ndarray:
+def _edges(image: np.ndarray) -> np.ndarray:
     """Strong Sobel responses that peak across the edge. The paper leaves open how it makes the edge map binary."""
-    values = image.astype(np.float64)
-    gx, gy = ndimage.sobel(values, axis=1) ** 2, ndimage.sobel(values, axis=0) ** 2
-    power = gx + gy
-    around = np.pad(power, 1)
-    peak_in_row = (power >= around[1:-1, :-2]) & (power > around[1:-1, 2:])
-    peak_in_column = (power >= around[:-2, 1:-1]) & (power > around[2:, 1:-1])
-    return (power > _EDGE_THRESHOLD * power.mean()) & np.where(gx >= gy, peak_in_row, peak_in_column)
+
+    def squared_sobel(band: Band) -> tuple[np.ndarray, np.ndarray]:
+        values = image[band.padded].astype(np.float64)
+        return ndimage.sobel(values, axis=1) ** 2, ndimage.sobel(values, axis=0) ** 2
+
+    def edges_of(band: Band) -> np.ndarray:
+        gx, gy = squared_sobel(band)
+        power = gx + gy
+        around = np.pad(power, 1)
+        peak_in_row = (power >= around[1:-1, :-2]) & (power > around[1:-1, 2:])
+        peak_in_column = (power >= around[:-2, 1:-1]) & (power > around[2:, 1:-1])
+        edges = (power > _EDGE_THRESHOLD * total / image.size) & np.where(gx >= gy, peak_in_row, peak_in_column)
+        return edges[band.inner] & _disk(image.shape, band.rows)
+
+    total = sum(map_bands(lambda band: np.add(*squared_sobel(band))[band.inner].sum(), image.shape, 1))
+    return np.concatenate(map_bands(edges_of, image.shape, 2))
 
 
-def _disk(shape: tuple[int, ...]) -> np.ndarray:
+def _disk(shape: tuple[int, ...], rows: slice) -> np.ndarray:
     """Diagonals are the longest lines in a rectangle, and would win without this mask."""
     y, x = (np.arange(side) - (side - 1) / 2 for side in shape)
-    return y[:, None] ** 2 + x**2 <= (min(shape) / 2) ** 2
+    return y[rows, None] ** 2 + x**2 <= (min(shape) / 2) ** 2

@@ -70,7 +70,8 @@ def observe(
         b[band.rows] = np.where(known[band.rows], counts / peak, 0)
 
     map_bands(scale, b.shape, 0, threads)
-    gamma = (background - offset) / peak
+    # Any γ above the peak gives a black result, and a huge one would overflow.
+    gamma = min((background - offset) / peak, 2.0)
     warnings = []
     if missing := known.size - np.count_nonzero(known):
         warnings.append(f"{_pixels(missing)} NaN or infinite; the result is filled in from the neighbours there")

@@ -30,7 +30,8 @@ def restore_plane(
     """`max_bytes` bounds the arrays, by tiles where needed. `progress` is told the fraction done."""
     model, real = choice.model, np.dtype(settings.precision)
     tiles = plan_tiles(image.shape, psf.shape, settings, max_bytes)
-    offset, plain = 0.0 if settings.exact else noiseless_offset(image, settings.background), settings.rho != "auto"
+    offset = 0.0 if settings.exact else noiseless_offset(image, settings.background)
+    plain = settings.rho != "auto"
     observation = observe(image, psf, settings.background, real, offset=offset, as_published=plain, threads=threads)
     direction = global_direction(observation.b, threads)
     theta_deg = _angle(model, settings, observation.b, direction.theta_deg)

@@ -39,7 +39,7 @@ class _Fold:
         self.hidden_share = float(holes.mean())
 
     def losses(self) -> np.ndarray:
-        """Squared errors. The Poisson likelihood favours the dark parts, and chose a λ too low by up to half."""
+        """Squared errors. The Poisson likelihood favours the dark parts, and would choose a λ up to twice too low."""
         blurred = self.piece.blurred
         scale = flux_factor(flux_sums(blurred, self._observation))
         predicted = scale * np.maximum(blurred[self._scored], 0).astype(np.float64) + self._observation.gamma
@@ -68,7 +68,7 @@ class Trial:
         self.losses: dict[Model, np.ndarray] = {}
         self.pixels = sum(int(seen.known.sum()) for _, seen in pairs)
         self.guess = float(np.median([_guess_lam(seen.traits) for _, seen in pairs] or 1))
-        """At λ for plain TGV."""
+        """Of λ for plain TGV."""
         self.coherence = float(np.mean([direction.coherence for direction in self._directions] or 0))
         self.seen_share = 1 - float(np.mean([fold.hidden_share for fold in self._folds] or 0))
 

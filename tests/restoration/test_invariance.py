@@ -40,6 +40,10 @@ def test_a_camera_offset_is_taken_out(photons):
     assert distance(restore(counts + 100, "gauss:2", background=100).image, restore(counts, "gauss:2").image) < 0.001
 
 
+def test_a_background_above_everything_leaves_nothing():
+    assert restore(COUNTS, "gauss:2", background=1e30).image.max() < 0.01
+
+
 def test_stray_light_is_taken_out_with_its_noise():
     counts = COUNTS + np.random.default_rng(0).poisson(100, COUNTS.shape)
     result = restore(counts, "gauss:2", background=100)
