@@ -55,7 +55,8 @@ def fft_floor_seconds(image: np.ndarray) -> float:
 
 
 def iterations() -> Iterator[Row]:
-    variants = {"default": {}, "disk PSF": {"psf": "disk:5"}, "periodic borders": {"boundary": "periodic"}}
+    published = {"boundary": "periodic", "stencil": "backward"}
+    variants = {"default": {}, "disk PSF": {"psf": "disk:5"}, "paper's stencil": published}
     for side, limits in ((512, (1.4, 1.7)), (2048, (1.0, 1.2))):
         image = large_exposure((side, side))
         floor = partial(fft_floor_seconds, image)

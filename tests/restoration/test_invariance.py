@@ -41,7 +41,7 @@ def test_a_camera_offset_is_taken_out(photons):
 
 
 def test_a_background_above_everything_leaves_nothing():
-    assert restore(COUNTS, "gauss:2", background=1e30).image.max() < 0.01
+    assert restore(COUNTS, "gauss:2", background=1e30).image.max() < 0.001 * COUNTS.max()
 
 
 def test_stray_light_is_taken_out_with_its_noise():
