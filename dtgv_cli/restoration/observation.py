@@ -60,7 +60,9 @@ def observe(
     `as_published` divides by the maximum and keeps hot pixels. Otherwise the level of the bright parts is the unit.
     """
     known = np.isfinite(image)
-    low, high = _range(image, known)
+    low, high = finite_range(image)
+    if max(high, high - low) > float(np.finfo(np.float32).max) / 1e3:
+        raise InputError(f"its values run from {low:.3g} to {high:.3g}, beyond what float32 can restore; rescale it")
     lift = max(-low, 0.0)
     peak = max(high + lift - offset, 0) or 1.0
     b = np.empty(image.shape, real)
@@ -115,16 +117,15 @@ def _pixels(count: int) -> str:
     return "1 pixel is" if count == 1 else f"{count:,} pixels are"
 
 
-def _range(image: np.ndarray, known: np.ndarray) -> tuple[float, float]:
-    if known.all():
-        low, high = float(image.min()), float(image.max())
-    elif known.any():
-        low, high = float(image.min(where=known, initial=np.inf)), float(image.max(where=known, initial=-np.inf))
-    else:
-        low = high = 0.0
-    if max(high, high - low) > float(np.finfo(np.float32).max) / 1e3:
-        raise InputError(f"its values run from {low:.3g} to {high:.3g}, beyond what float32 can restore; rescale it")
-    return low, high
+def finite_range(image: np.ndarray) -> tuple[float, float]:
+    """The lowest and the highest finite value, or zeros if there is none."""
+    low, high = float(np.fmin.reduce(image, axis=None)), float(np.fmax.reduce(image, axis=None))
+    if math.isfinite(low) and math.isfinite(high):
+        return low, high
+    known = np.isfinite(image)
+    if not known.any():
+        return 0.0, 0.0
+    return float(image.min(where=known, initial=np.inf)), float(image.max(where=known, initial=-np.inf))
 
 
 def _fill_in_place(b: np.ndarray, known: np.ndarray, threads: int) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtgv_cli.restoration.observation import noiseless_offset
+from dtgv_cli.restoration.observation import finite_range, noiseless_offset
 from dtgv_cli.smoothing import smooth
 
 _BUDGET_PIXELS = 150_000
@@ -49,10 +49,7 @@ def sample_patches(
 def _patches_of(
     position: int, plane: np.ndarray, offset: float, psf_shape: tuple[int, ...], budget: float
 ) -> list[Patch]:
-    lowest = float(np.fmin.reduce(plane, axis=None))
-    if lowest == -math.inf:
-        lowest = float(plane.min(where=np.isfinite(plane), initial=0))
-    lift = -lowest if lowest < 0 else 0.0
+    lift = max(-finite_range(plane)[0], 0.0)
     side = min(max(_LEAST_SIDE, 3 * max(psf_shape)), _MOST_SIDE)
     if plane.size <= max(budget, side**2):
         return [Patch(position, plane.astype(np.float64) + lift, offset, 1.0, whole=True)]
