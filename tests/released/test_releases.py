@@ -1,4 +1,4 @@
-"""What users of 0.1.0 (commit 91fcbf1) and 0.2.0 (f129515) typed, stored and programmed must keep working.
+"""What users of 0.1.0 (commit 91fcbf1), 0.2.0 (f129515) and 0.3.0 (a451e3b) typed, stored and programmed must work.
 
 Each release wrote the files in its folder, with the script of its name. Never write them again with a later one.
 """
@@ -19,15 +19,18 @@ from dtgv_cli import Direction, Result, __version__, estimate_direction, restore
 from dtgv_cli.cli.main import main
 
 FOLDER = Path(__file__).parent
-RELEASES = ("0.1.0", "0.2.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0")
+# These also recorded their Python names, the choices of their flags, and the columns of their table.
+WITH_NAMES = RELEASES[1:]
 COMMANDS = {
     (release, Path(line.split()[0]).stem): line.split()
     for release in RELEASES
     for line in (FOLDER / release / "commands.txt").read_text().splitlines()
 }
 # Untuned planes and all volumes may be restored better than they were. Planes with typed settings keep their result.
-MAY_IMPROVE = ("untuned", "stack", "widefield", "volume")
-TYPED = [(release, name) for release, name in COMMANDS if name not in MAY_IMPROVE]
+MAY_IMPROVE = {run for run in COMMANDS if run[1] in ("untuned", "stack", "widefield", "confocal", "volume")}
+MAY_IMPROVE |= {("0.3.0", "series"), ("0.3.0", "channels")}
+TYPED = [run for run in COMMANDS if run not in MAY_IMPROVE]
 
 
 @pytest.fixture
@@ -57,11 +60,18 @@ def distance(image, release, name):
     return np.linalg.norm(image - expected) / np.linalg.norm(expected)
 
 
+def unexplained(image, expected):
+    """The share of the expected image's variance that is left after the best gain and offset."""
+    return 1 - np.corrcoef(image.ravel(), expected.ravel())[0, 1] ** 2
+
+
 def assert_as_stored(image, release, name):
     if (release, name) == ("0.1.0", "untuned"):
         assert distance(image, release, name) < 0.02
-    elif name in MAY_IMPROVE:
-        assert np.corrcoef(image.ravel(), stored_pixels(release, name).ravel())[0, 1] > 0.85
+    elif (release, name) in MAY_IMPROVE:
+        # A later model differs from the stored result, but by clearly less than the unprocessed input does.
+        expected, unprocessed = stored_pixels(release, name), pixels(FOLDER / release / f"{name}.tif")
+        assert unexplained(image, expected) < 0.75 * unexplained(unprocessed, expected)
     else:
         # A few whole counts may round the other way.
         assert distance(image, release, name) < (1e-3 if image.dtype.kind == "u" else 1e-5)
@@ -87,8 +97,9 @@ def test_every_flag_is_still_taken_in_the_same_way(release):
         assert flags.items() <= now.items()
 
 
-def test_every_choice_of_a_flag_is_still_offered():
-    for command, flags in read_json(FOLDER / "0.2.0/choices.json").items():
+@pytest.mark.parametrize("release", WITH_NAMES)
+def test_every_choice_of_a_flag_is_still_offered(release):
+    for command, flags in read_json(FOLDER / release / "choices.json").items():
         options = {flag: option for option in main.get_command(None, command).params for flag in option.opts}
         for flag, choices in flags.items():
             assert set(choices) <= set(options[flag].type.choices)
@@ -113,8 +124,9 @@ def test_typed_settings_give_the_stored_result(dtgv, release, name):
 def test_a_stored_report_repeats_its_run_and_no_field_is_lost(dtgv, release, name, tmp_path):
     moved = Path(f"{name}.dtgv.json").read_text(encoding="utf-8").replace("/data/images", tmp_path.as_posix())
     Path("config.json").write_text(moved, encoding="utf-8")
-    reference = ["--reference", "truth.tif"] if name == "untuned" else []
-    dtgv("restore", f"{name}.tif", "--config", "config.json", *reference, "-o", "again.tif")
+    extras = ["--reference", "truth.tif"] if name == "untuned" else []
+    extras += {"--uncertainty"} & set(COMMANDS[release, name])
+    dtgv("restore", f"{name}.tif", "--config", "config.json", *extras, "-o", "again.tif")
     assert_as_stored(tifffile.imread("again.tif"), release, name)
     before, now = stored(release, name), read_json(Path("again.json"))
     assert fields(before) <= fields(now)
@@ -131,13 +143,15 @@ def test_stored_reports_are_summarised(dtgv, release):
         assert name in Path("all.html").read_text(encoding="utf-8")
     header, *rows = Path("all.csv").read_text(encoding="utf-8").splitlines()
     assert len(rows) == sum(len(stored(release, name)["planes"]) for name in names)
-    assert set((FOLDER / "0.2.0/columns.csv").read_text(encoding="utf-8").strip().split(",")) <= set(header.split(","))
+    for columns in FOLDER.glob("*/columns.csv"):
+        assert set(columns.read_text(encoding="utf-8").strip().split(",")) <= set(header.split(","))
 
 
+@pytest.mark.parametrize("release", WITH_NAMES)
 @pytest.mark.parametrize(("name", "dims"), [("fixed", 2), ("volume", 3)])
-def test_no_field_of_a_printed_direction_is_lost(dtgv, name, dims):
-    now = json.loads(dtgv("direction", FOLDER / f"0.2.0/{name}.tif", "--dims", dims, "--json").stdout)
-    before = read_json(FOLDER / f"0.2.0/direction_{dims}d.json")
+def test_no_field_of_a_printed_direction_is_lost(dtgv, release, name, dims):
+    now = json.loads(dtgv("direction", FOLDER / release / f"{name}.tif", "--dims", dims, "--json").stdout)
+    before = read_json(FOLDER / release / f"direction_{dims}d.json")
     assert fields(before) <= fields(now)
     assert now[0]["theta_deg"] == pytest.approx(before[0]["theta_deg"], abs=3)
 
@@ -150,8 +164,9 @@ def test_a_copy_of_a_shipped_config_does_what_its_name_does(release, name):
     np.testing.assert_array_equal(copy.image, named.image)
 
 
-def test_every_call_of_a_public_name_still_binds_in_the_same_way():
-    for name, before in read_json(FOLDER / "0.2.0/names.json")["calls"].items():
+@pytest.mark.parametrize("release", WITH_NAMES)
+def test_every_call_of_a_public_name_still_binds_in_the_same_way(release):
+    for name, before in read_json(FOLDER / release / "names.json")["calls"].items():
         now = inspect.signature(getattr(dtgv_cli, name)).parameters
         positional = [key for key, (kind, _) in before.items() if kind == "POSITIONAL_OR_KEYWORD"]
         assert [key for key, one in now.items() if one.kind == one.POSITIONAL_OR_KEYWORD][
@@ -162,13 +177,14 @@ def test_every_call_of_a_public_name_still_binds_in_the_same_way():
         assert needed <= {key for key, (_, has_default) in before.items() if not has_default}
 
 
-def test_all_that_is_returned_keeps_its_fields():
+@pytest.mark.parametrize("release", WITH_NAMES)
+def test_all_that_is_returned_keeps_its_fields(release):
     image, truth = (tifffile.imread(FOLDER / "0.2.0" / name) for name in ("untuned.tif", "truth.tif"))
     result = restore(image, "gauss:1.5", reference=truth)
     returned = {"result": result, "metrics": result.metrics, "direction": estimate_direction(image)}
     returned |= {"channel": result.channels[0], "psf": result.channels[0].psf}
     returned |= {"candidate": result.candidates[0], "model": result.candidates[0].model}
-    for name, before in read_json(FOLDER / "0.2.0/names.json")["fields"].items():
+    for name, before in read_json(FOLDER / release / "names.json")["fields"].items():
         assert [field for field in before if not hasattr(returned[name], field)] == []
 
 
@@ -254,3 +270,36 @@ def test_a_stored_volume_is_offered_an_update_and_planes_stay(dtgv, release, nam
     assert "--update" not in dtgv(*command).stderr
     dtgv(*command, "--update")
     assert contents(Path(), f"{name}.dtgv.*") == updated
+
+
+@pytest.mark.usefixtures("files")
+@pytest.mark.parametrize(("release", "name"), [run for run in COMMANDS if run[0] == "0.3.0"])
+def test_same_as_a_stored_report_gives_its_result(dtgv, release, name, tmp_path):
+    report = Path(f"{name}.dtgv.json")
+    report.write_text(report.read_text(encoding="utf-8").replace("/data/images", tmp_path.as_posix()), encoding="utf-8")
+    dtgv("restore", f"{name}.tif", "--same-as", report, "-o", "again.tif")
+    assert distance(tifffile.imread("again.tif"), release, name) < 0.02
+
+
+@pytest.mark.usefixtures("files")
+@pytest.mark.parametrize(("release", "name"), [("0.3.0", "untuned"), ("0.3.0", "spots")])
+def test_the_error_that_is_added_to_a_stored_result_is_the_one_that_its_release_gave(dtgv, release, name):
+    error = Path(f"{name}.dtgv.error.tif")
+    expected = tifffile.imread(error)
+    error.unlink()
+    dtgv("restore", *COMMANDS[release, name])
+    assert tifffile.imread(error).mean() == pytest.approx(expected.mean(), rel=0.1)
+    assert Path(f"{name}.dtgv.tif").read_bytes() == (FOLDER / release / f"{name}.dtgv.tif").read_bytes()
+
+
+def test_a_program_for_0_3_0():
+    files = FOLDER / "0.3.0"
+    image, dark = (tifffile.imread(files / name) for name in ("camera.tif", "dark.tif"))
+    settings = {"lam": 5, "direction": "global", "anisotropy": 0.5, "penalty": "root", "aberration": "none"}
+    result = restore(image, "gauss:1", background=dark.mean(axis=0), uncertainty=True, **settings)
+    assert_as_stored(result.image, "0.3.0", "camera")
+    assert (result.channels[0].penalty, result.warning_codes) == ("root", ("stripes-removed",))
+    assert (result.error.shape, len(result.resolution["after"])) == (image.shape, 2)
+    assert result.residual == pytest.approx(stored("0.3.0", "camera")["channels"][0]["residual"], rel=0.01)
+    treated = restore(tifffile.imread(files / "treated.tif"), same_as=files / "untuned.dtgv.json")
+    assert_as_stored(treated.image, "0.3.0", "treated")
