@@ -190,7 +190,7 @@ def volume(folder: Path, tiny: bool) -> Iterator[Row]:
     settings, options = from_values(parse_values(given))
     (job,) = make_plan([str(path)], settings, options, None).jobs
     room = options.max_memory - DASK_BYTES - job.demand.outside_solver
-    with open_image(path) as image, open_source(image, 0, job.recipe, room) as source:
+    with open_image(path) as image, open_source(image, 0, job.request, room) as source:
         count = len(source.restoration.blocks(source.restoration.choose(source.restoration.channels[0])))
 
     killed, resumed = attempt(folder, command, count // 2), attempt(folder, command, np.inf)

@@ -12,6 +12,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.direction.overall import Direction
 from dtgv_cli.errors import DtgvError, InputError, SettingError
 from dtgv_cli.io.config import load_config
@@ -20,7 +21,6 @@ from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.series import Index, Series
 from dtgv_cli.io.psf_file import load_psf, psf_dims
 from dtgv_cli.io.same_as import combine
-from dtgv_cli.notices import Notice
 from dtgv_cli.orientation.blocks import OneThread
 from dtgv_cli.orientation.frame import Frame
 from dtgv_cli.orientation.measure import measure

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from dtgv_cli import parsers
+from dtgv_cli.common import parsers
+from dtgv_cli.common.parsers import Parser, count, number, word
+from dtgv_cli.common.quantities import parse_length
 from dtgv_cli.errors import SettingError
-from dtgv_cli.parsers import Parser, count, number, word
-from dtgv_cli.quantities import parse_length
 
 Auto = Literal["auto"]
 BLUR, CAMERA, MODEL, SOLVER = "Blur", "Camera", "Model", "Solver"

@@ -3,7 +3,8 @@ import pytest
 from restore_helpers import save, stripes
 from scipy import ndimage
 
-from dtgv_cli.smoothing import binned, smooth
+from dtgv_cli.arrays.binning import binned
+from dtgv_cli.arrays.smoothing import smooth
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 37), (900, 700)])

@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from dtgv_cli.threads import map_threads
+from dtgv_cli.arrays.threads import map_threads
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])

@@ -2,8 +2,8 @@
 
 import pytest
 
+from dtgv_cli.common.quantities import microns_per, parse_length, seconds_per
 from dtgv_cli.errors import SettingError
-from dtgv_cli.quantities import microns_per, parse_length, seconds_per
 from dtgv_cli.settings import parse_values
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from dtgv_cli.batch.granted import granted_cpus, granted_memory
 from dtgv_cli.batch.tasks import Failed, Killed, Task, Worker
+from dtgv_cli.common.quantities import format_size
 from dtgv_cli.errors import InputError
 from dtgv_cli.orientation.blocks import Block, Strip, Work, strips_of, total
 from dtgv_cli.orientation.frame import Frame
-from dtgv_cli.quantities import format_size
 from dtgv_cli.settings import RunOptions
 
 if TYPE_CHECKING:

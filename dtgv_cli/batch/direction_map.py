@@ -5,8 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dtgv_cli.arrays.binning import binned, whole_boxes
 from dtgv_cli.batch.directions import Specimen
-from dtgv_cli.direction.local import MAP_REACH, binned, bins_for, direction_map
+from dtgv_cli.direction.local import MAP_REACH, bins_for, direction_map
 from dtgv_cli.direction.overall import angles_of
 from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.orientation.blocks import boxes
@@ -74,9 +75,9 @@ def _map_layer(frame: Frame, cleaning: Cleaning, bins: tuple[int, ...], first: i
         pixels, masked = frame.read(tuple(box))
         outside = cleaning.outside(pixels, masked)
         block = filled(inside_only(pixels, outside, tuple(box), cleaning))[0]
-        vectors, coherence = direction_map(binned(block, bins), spacing, tuple(inner))
+        vectors, coherence = direction_map(binned(whole_boxes(block, bins), bins), spacing, tuple(inner))
         if outside is not None:
-            coherence[binned(outside, bins)[*inner] > 0] = 0
+            coherence[binned(whole_boxes(outside, bins), bins)[*inner] > 0] = 0
         angles = angles_of(vectors if depth else np.insert(vectors, 0, 0, axis=-1))[: len(sides) - 1]
         values[..., window[0], window[1]] = *(np.where(coherence > 0, angle, 0) for angle in angles), coherence
     return values

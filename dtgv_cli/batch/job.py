@@ -21,7 +21,7 @@ from dtgv_cli.batch.granted import USABLE_SHARE
 from dtgv_cli.batch.previews import add_preview
 from dtgv_cli.batch.resources import lack_of_memory
 from dtgv_cli.batch.results import Assembly
-from dtgv_cli.batch.resume import comparable_recipe
+from dtgv_cli.batch.resume import comparable_request
 from dtgv_cli.batch.sources import Source, open_source
 from dtgv_cli.batch.standard_errors import ErrorAssembly, job_for_error
 from dtgv_cli.batch.tasks import Done, Failed, Job, Need, Task, Worker
@@ -102,7 +102,7 @@ class _Todo:
 
 def stages(job: Job, claim: Claim) -> Generator[Stage, list[Any], Done]:
     """Each stage is answered with the values of its tasks."""
-    if job.need is Need.PREVIEW or not job.recipe.uncertainty:
+    if job.need is Need.PREVIEW or not job.request.uncertainty:
         return (yield from _pass(job, claim, 1))
     done, share, demand = Done(job.outputs.error), 0.0, job.demand
     if job.need is Need.EVERYTHING:
@@ -188,13 +188,13 @@ def _begin(work: _Work, worker: Worker, fields: tuple[Any, ...]) -> Any:
         fingerprint = earlier[_INPUT] | {"stamp": digests.stamp(*job.members)}
     else:
         fingerprint = job.fingerprint or digests.describe(job.input, job.members)
-    recipe, memory = job.recipe, earlier.get(_LAYOUT, math.inf)
+    request, memory = job.request, earlier.get(_LAYOUT, math.inf)
     # Free memory differs from run to run, and other blocks would undo the finished ones.
-    if memory > worker.memory / (1 if recipe.memory_is_given else USABLE_SHARE):
+    if memory > worker.memory / (1 if request.memory_is_given else USABLE_SHARE):
         memory = worker.memory
-    settings = comparable_recipe(recipe, 0)
-    made_from = [fingerprint["sha256"], fingerprint["set_sha256"], job.series, settings, recipe.reference_sha256]
-    made_from += [recipe.settings.earlier_sha256, job.need.name]
+    settings = comparable_request(request, 0)
+    made_from = [fingerprint["sha256"], fingerprint["set_sha256"], job.series, settings, request.reference_sha256]
+    made_from += [request.settings.earlier_sha256, job.need.name]
     key = units.digest([__version__, *made_from])
     work = replace(work, fingerprint=fingerprint, key=key, memory=memory)
     claim.discard([name for name in claim.kept_names() if not name.startswith(key)])
@@ -298,7 +298,7 @@ def _publish(
     if job.need is not Need.ERROR:
         return Assembly(source, choices, parts, worker.progress).publish(job, work.claim, work.fingerprint)
     done = ErrorAssembly(source, choices, parts, worker.progress).publish(job, work.claim)
-    if job.recipe.preview:
+    if job.request.preview:
         add_preview(job, work.claim, source, worker, fields)
     return done
 
@@ -313,11 +313,11 @@ def _layout(work: _Work, c: int) -> tuple[Any, Sequence[Any], str]:
 def _source(work: _Work) -> Source:
     job = work.job
     opened_for = job.input, job.fingerprint or work.claim
-    opener = partial(open_input, job.input, job.members, job.recipe.settings.sequence, check_all=False)
+    opener = partial(open_input, job.input, job.members, job.request.settings.sequence, check_all=False)
     image = _last_image.get(opened_for, opener)
     max_bytes = work.memory - job.demand.outside_solver
     return _last_source.get(
-        (id(image), work.claim, max_bytes, job.recipe), partial(open_source, image, job.series, job.recipe, max_bytes)
+        (id(image), work.claim, max_bytes, job.request), partial(open_source, image, job.series, job.request, max_bytes)
     )
 
 

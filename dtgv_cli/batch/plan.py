@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 
 from dtgv_cli.batch.inputs import Inputs, Outputs, absolute, find_inputs, is_plain_folder
 from dtgv_cli.batch.resume import OtherResult, find_need, finished_series, note_on_edits, tidy
-from dtgv_cli.batch.tasks import Failed, Job, Need, Recipe, Skipped
+from dtgv_cli.batch.tasks import Failed, Job, Need, Request, Skipped
+from dtgv_cli.common.parsers import is_dark_frame
 from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.digests import sha256
 from dtgv_cli.io.json_report import read_report, remove_failure, write_failure
 from dtgv_cli.io.places import Identity, identity, ignores_case, place_checker
 from dtgv_cli.io.signatures import is_standard_error
-from dtgv_cli.parsers import is_dark_frame
 from dtgv_cli.psf.spec import FORMS, is_file_spec
 from dtgv_cli.settings import RunOptions, Settings
 
@@ -55,8 +55,8 @@ class Plan:
 
 def make_plan(arguments: Sequence[str], settings: Settings, options: RunOptions, config: Path | None) -> Plan:
     """Nothing is written. A SettingError means that the command as a whole is wrong."""
-    recipe = make_recipe(settings, options)
-    inputs = find_inputs(arguments, options, recipe.files, settings.sequence)
+    request = make_request(settings, options)
+    inputs = find_inputs(arguments, options, request.files, settings.sequence)
     into_folder = options.output is not None and is_plain_folder(options.output)
     plan = Plan(
         passed_over=[Skipped(str(path), reason) for path, reason in inputs.passed_over.items()],
@@ -64,14 +64,14 @@ def make_plan(arguments: Sequence[str], settings: Settings, options: RunOptions,
         notes_failures=len(arguments) > 1 or is_plain_folder(Path(arguments[0])) or into_folder,
     )
     read = [*inputs.files, *(path for files in inputs.sequences.values() for path in files)]
-    roles = dict.fromkeys(read, "the input") | recipe.files | ({absolute(config): "the config"} if config else {})
-    planner = _Planner(plan, inputs, recipe, _Protected(roles))
+    roles = dict.fromkeys(read, "the input") | request.files | ({absolute(config): "the config"} if config else {})
+    planner = _Planner(plan, inputs, request, _Protected(roles))
     unfinished = [path for path in inputs.shard if not planner.add_if_finished(path)]
     if unfinished or not plan.finished:
         # Only now, since the readers take longer to import than a thousand finished files take to check.
-        from dtgv_cli.batch.sources import check_recipe
+        from dtgv_cli.batch.sources import check_request
 
-        check_recipe(recipe)
+        check_request(request)
     for path in unfinished:
         planner.add(path)
     planner.refuse_clashes()
@@ -83,7 +83,7 @@ def make_plan(arguments: Sequence[str], settings: Settings, options: RunOptions,
     return plan
 
 
-def make_recipe(settings: Settings, options: RunOptions) -> Recipe:
+def make_request(settings: Settings, options: RunOptions) -> Request:
     if not settings.psf:
         raise SettingError(
             "psf: it is needed; give --psf auto to take it from the file's optics or else from the image, "
@@ -98,7 +98,7 @@ def make_recipe(settings: Settings, options: RunOptions) -> Recipe:
         str(absolute(os.path.expanduser(str(one)))) if is_dark_frame(one) else one for one in settings.backgrounds
     ]
     dark_digests = [_digest("background", Path(str(one))) if is_dark_frame(one) else None for one in backgrounds]
-    return Recipe(
+    return Request(
         replace(settings, psf=specs).with_backgrounds(backgrounds),
         tuple(_digest("psf", Path(spec)) if is_file_spec(spec) else None for spec in specs),
         reference,
@@ -155,17 +155,20 @@ class _Protected:
 
 
 class _Planner:
-    def __init__(self, plan: Plan, inputs: Inputs, recipe: Recipe, protected: _Protected) -> None:
+    def __init__(self, plan: Plan, inputs: Inputs, request: Request, protected: _Protected) -> None:
         self._plan, self._files, self._sequences, self._protected = plan, inputs.files, inputs.sequences, protected
         # A file that stands alone has the same result with --sequence as without.
-        self._for_sequences, self._for_files = recipe, replace(recipe, settings=replace(recipe.settings, sequence=None))
+        self._for_sequences, self._for_files = (
+            request,
+            replace(request, settings=replace(request.settings, sequence=None)),
+        )
         self._read_with_another: set[Path] = set()
         self._writers: dict[str, dict[Path, Outputs]] = {}
         for path, outputs in inputs.files.items():
             self._reserve(path, outputs)
 
     def add_if_finished(self, path: Path) -> bool:
-        found = finished_series(path, self._sequences.get(path, [path]), self._files[path], self._recipe(path))
+        found = finished_series(path, self._sequences.get(path, [path]), self._files[path], self._request(path))
         for series, own in enumerate(found):
             self._reserve(path, own)
             self._plan.finished[own] = finished(self._label(path, series, len(found)), own)
@@ -177,7 +180,7 @@ class _Planner:
         try:
             if path not in self._sequences and not self._leads_its_set(path):
                 return
-            with open_input(path, self._sequences.get(path, ()), self._recipe(path).settings.sequence) as image:
+            with open_input(path, self._sequences.get(path, ()), self._request(path).settings.sequence) as image:
                 self._protected.add(image.files, "the input")
                 if len(image.series) > 1:
                     self._plan.opened.append(self._files[path])
@@ -200,7 +203,7 @@ class _Planner:
         if clashes:
             raise SettingError(f"{'; '.join(clashes)}; rename them, or restore them into separate folders")
 
-    def _recipe(self, path: Path) -> Recipe:
+    def _request(self, path: Path) -> Request:
         return self._for_sequences if path in self._sequences else self._for_files
 
     def _label(self, path: Path, series: int = 0, count: int = 1) -> str:
@@ -213,25 +216,25 @@ class _Planner:
     def _add_series(self, path: Path, image: "ImageFile", series: int) -> None:
         from dtgv_cli.batch.sources import estimate, improvement, open_source
 
-        count, recipe = len(image.series), self._recipe(path)
+        count, request = len(image.series), self._request(path)
         label, outputs = self._label(path, series, count), self._files[path].of_series(series, count)
         self._reserve(path, outputs)
         try:
-            need = self._need(path, image.files, outputs, recipe)
+            need = self._need(path, image.files, outputs, request)
             if need is Need.NOTHING:
                 report = read_report(outputs.report)
-                note = improvement(report, image, series, recipe)
-                if not (note and recipe.update):
+                note = improvement(report, image, series, request)
+                if not (note and request.update):
                     self._plan.finished[outputs] = finished(label, outputs, note, note_on_edits(report, outputs.result))
                     return
-                recipe = replace(recipe, is_improved=True)
-                need = self._need(path, image.files, outputs, recipe)
-            with open_source(image, series, recipe) as source:
+                request = replace(request, is_improved=True)
+                need = self._need(path, image.files, outputs, request)
+            with open_source(image, series, request) as source:
                 demand = estimate(source, outputs)
         except InputError as error:
             self._fail(path, label, outputs, error)
         else:
-            job = Job(path, image.files, series, count, outputs, recipe, label, demand, need)
+            job = Job(path, image.files, series, count, outputs, request, label, demand, need)
             self._plan.jobs.append(job)
 
     def _fail(self, path: Path, label: str, outputs: Outputs, error: Exception) -> None:
@@ -255,13 +258,13 @@ class _Planner:
         self._read_with_another.update(member for member in members if member != leader)
         return leader == path
 
-    def _need(self, path: Path, members: Sequence[Path], outputs: Outputs, recipe: Recipe) -> Need:
-        previews = [outputs.preview] if recipe.preview else []
+    def _need(self, path: Path, members: Sequence[Path], outputs: Outputs, request: Request) -> Need:
+        previews = [outputs.preview] if request.preview else []
         # A new result takes the error of the old one away.
-        errors = [outputs.error] if recipe.uncertainty or is_standard_error(outputs.error) else []
+        errors = [outputs.error] if request.uncertainty or is_standard_error(outputs.error) else []
         everything = [outputs.result, outputs.report, *errors, *previews]
         try:
-            need = find_need(path, members, outputs, recipe)
+            need = find_need(path, members, outputs, request)
         except InputError:
             # Its advice, --overwrite, would be of no use against a protected file.
             self._check_replaceable(everything, outputs)

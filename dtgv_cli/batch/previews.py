@@ -12,13 +12,13 @@ import numpy as np
 from dtgv_cli.batch.resume import guard_of_preview, has_error
 from dtgv_cli.batch.sources import Source
 from dtgv_cli.batch.tasks import Done, Job, Worker
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claim
 from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.series import Index, Region, Series
 from dtgv_cli.io.json_report import read_report
 from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.notices import Notice
 from dtgv_cli.psf.microscope import end_kernels
 from dtgv_cli.report.wording import describe_index
 from dtgv_cli.restoration.core import Channel

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from dtgv_cli.batch.granted import granted_cpus, granted_memory
 from dtgv_cli.batch.tasks import Failed, Job
+from dtgv_cli.common.quantities import format_size
 from dtgv_cli.errors import SettingError
-from dtgv_cli.quantities import format_size
 from dtgv_cli.restoration.blocks import START_UP_BYTES
 from dtgv_cli.settings import RunOptions
 

@@ -13,12 +13,12 @@ from dtgv_cli.batch.resume import guard_of, guard_of_error
 from dtgv_cli.batch.sources import Source, check_format
 from dtgv_cli.batch.stitching import FrameKey, Stitcher
 from dtgv_cli.batch.tasks import Done, Job
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claim
 from dtgv_cli.io.images.series import Index
 from dtgv_cli.io.json_report import read_report, relative_to_report, write_report
 from dtgv_cli.io.signatures import RESULT_SOFTWARE, is_standard_error
-from dtgv_cli.notices import Notice
 from dtgv_cli.report.wording import describe_direction
 from dtgv_cli.restoration.core import Channel
 from dtgv_cli.restoration.frame import Choice, Joined, Part
@@ -61,9 +61,9 @@ class Assembly:
             claim,
         )
         fields: tuple[np.ndarray | None, ...] = ()
-        if job.recipe.preview and job.recipe.uncertainty:
+        if job.request.preview and job.request.uncertainty:
             fields = tuple(self._frames.frame(self._middle(c)).result.field_deg for c in range(len(psfs)))
-        elif job.recipe.preview:
+        elif job.request.preview:
             publish_preview(job, claim, [self._panel(c) for c in range(len(psfs))])
         channels = self._restoration.channels
         described = zip(channels, psfs, strict=True)
@@ -108,7 +108,7 @@ class Assembly:
 
     def _in_words(self, c: int) -> str:
         """With the angle and the metrics of the channel's middle frame."""
-        result, settings = self._results[self._middle(c)], self._source.recipe.settings
+        result, settings = self._results[self._middle(c)], self._source.request.settings
         parts = ["in 3-D"] if self._depth else []
         parts += [
             f"lambda {self._choices[c].model.lam:.3g}",
@@ -125,8 +125,8 @@ class Assembly:
         return self._restoration.heading(self._restoration.channels[c]) + ", ".join(parts)
 
     def _report(self, job: Job, fingerprint: dict[str, Any], size: int, warnings: list[Notice]) -> dict[str, Any]:
-        recipe, series, image = job.recipe, self._series, self._source.image
-        reference = {"reference": str(recipe.reference), "reference_sha256": recipe.reference_sha256}
+        request, series, image = job.request, self._series, self._source.image
+        reference = {"reference": str(request.reference), "reference_sha256": request.reference_sha256}
         return {
             "version": __version__,
             "input": {
@@ -146,13 +146,13 @@ class Assembly:
                 "files": [member.name for member in image.files],
             },
             "output": {"name": job.outputs.result.name, "bytes": size, "dtype": self._dtype.name},
-            "settings": recipe.settings.as_config(),
+            "settings": request.settings.as_config(),
             "dims": self._restoration.dims,
             "depth_axis": self._depth,
-            "psf_sha256": recipe.psf_sha256,
-            **({"background_sha256": recipe.background_sha256} if recipe.background_sha256 else {}),
-            **(reference if recipe.reference else {}),
-            **({"same_as_sha256": recipe.settings.earlier_sha256} if recipe.settings.earlier else {}),
+            "psf_sha256": request.psf_sha256,
+            **({"background_sha256": request.background_sha256} if request.background_sha256 else {}),
+            **(reference if request.reference else {}),
+            **({"same_as_sha256": request.settings.earlier_sha256} if request.settings.earlier else {}),
             "channels": list(map(self._describe_channel, self._restoration.channels, self._choices)),
             "planes": [self._describe_plane(index) for index in series.indices() if not series.is_alpha(index)],
             "warnings": [warning.text for warning in warnings],

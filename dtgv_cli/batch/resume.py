@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dtgv_cli.batch.inputs import Outputs
-from dtgv_cli.batch.tasks import Job, Need, Recipe
+from dtgv_cli.batch.tasks import Job, Need, Request
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claimant, Guard, work_folder_of
 from dtgv_cli.io.changes import Changes, find_changes
@@ -25,14 +25,14 @@ class OtherResult(InputError):
     """A whole result of dtgv's is in the way: it is of other data or settings, or someone has worked on it."""
 
 
-def find_need(path: Path, members: Sequence[Path], outputs: Outputs, recipe: Recipe) -> Need:
+def find_need(path: Path, members: Sequence[Path], outputs: Outputs, request: Request) -> Need:
     """What is left to do, or everything if that is unsure. A file that must not be replaced raises an InputError."""
-    if recipe.overwrite:
+    if request.overwrite:
         return Need.EVERYTHING
     # Until it holds the claim, a run may see one result's report and the next one's files.
     before = _version(outputs)
     try:
-        need = _find_need(path, members, outputs, recipe)
+        need = _find_need(path, members, outputs, request)
     except InputError:
         if _version(outputs) == before:
             raise
@@ -49,7 +49,7 @@ def _version(outputs: Outputs) -> list[tuple[int, int]]:
     return found
 
 
-def _find_need(path: Path, members: Sequence[Path], outputs: Outputs, recipe: Recipe) -> Need:
+def _find_need(path: Path, members: Sequence[Path], outputs: Outputs, request: Request) -> Need:
     report, need = _own_report(outputs.report), Need.EVERYTHING
     changes = _changes(outputs.result, outputs.result, report)
     is_described = (
@@ -57,15 +57,15 @@ def _find_need(path: Path, members: Sequence[Path], outputs: Outputs, recipe: Re
     )
     # A result in another format has the same report, and is as much in the way.
     if report is not None and (is_described or _is_whole(report, report.result_path)):
-        difference = _difference(report, path, members, recipe)
-        if difference and not recipe.update:
+        difference = _difference(report, path, members, request)
+        if difference and not request.update:
             _check_nothing_is_lost(outputs.result, changes, f" was made {difference}, and")
             raise OtherResult(
                 f"{outputs.result if is_described else report.result_path} exists, and was made {difference}; "
                 "replace it with --update or --overwrite, or write elsewhere with -o"
             )
         if is_described and not difference:
-            need = _need_after(report, outputs, recipe)
+            need = _need_after(report, outputs, request)
     if need is Need.EVERYTHING:
         _check_nothing_is_lost(outputs.result, changes, " would be replaced, but")
     if need is Need.ERROR and report is not None and report.is_volume_of_0_2_0:
@@ -73,16 +73,16 @@ def _find_need(path: Path, members: Sequence[Path], outputs: Outputs, recipe: Re
             f"{outputs.result} is from dtgv 0.2.0, whose model for volumes this version cannot repeat to find its "
             "error; add --update to restore it again"
         )
-    if need in (Need.ERROR, Need.EVERYTHING) and (recipe.uncertainty or is_standard_error(outputs.error)):
+    if need in (Need.ERROR, Need.EVERYTHING) and (request.uncertainty or is_standard_error(outputs.error)):
         _check_error(outputs.error, outputs, report)
-    if recipe.preview:
+    if request.preview:
         _check_preview(outputs.preview)
     return need
 
 
 def guard_of(job: Job) -> Guard | None:
     """Checks once more, as the result is replaced, that nobody has put work there while the job ran."""
-    if job.recipe.overwrite:
+    if job.request.overwrite:
         return None
     result, read = job.outputs.result, functools.cache(_own_report)
 
@@ -93,14 +93,14 @@ def guard_of(job: Job) -> Guard | None:
 
 
 def guard_of_error(job: Job) -> Guard | None:
-    if job.recipe.overwrite:
+    if job.request.overwrite:
         return None
     read = functools.cache(_own_report)
     return lambda place: _check_error(place, job.outputs, read(job.outputs.report))
 
 
 def guard_of_preview(job: Job) -> Guard | None:
-    return None if job.recipe.overwrite else _check_preview
+    return None if job.request.overwrite else _check_preview
 
 
 def note_on_edits(report: Report, result: Path) -> str:
@@ -111,12 +111,12 @@ def note_on_edits(report: Report, result: Path) -> str:
     return ""
 
 
-def finished_series(path: Path, members: Sequence[Path], outputs: Outputs, recipe: Recipe) -> list[Outputs]:
+def finished_series(path: Path, members: Sequence[Path], outputs: Outputs, request: Request) -> list[Outputs]:
     """The outputs of all of an input's series if their reports alone show that nothing is left to do, or else none.
 
     This keeps a second run over thousands of files from opening any as an image.
     """
-    if recipe.overwrite:
+    if request.overwrite:
         return []
     try:
         first = _own_report(outputs.report) or _own_report(outputs.of_series(0, 2).report)
@@ -132,9 +132,9 @@ def finished_series(path: Path, members: Sequence[Path], outputs: Outputs, recip
         for series in range(count):
             own = outputs.of_series(series, count)
             report = first if series == 0 else _own_report(own.report)
-            if report is None or not _is_whole(report, own.result) or _difference(report, path, members, recipe):
+            if report is None or not _is_whole(report, own.result) or _difference(report, path, members, request):
                 return []
-            if _need_after(report, own, recipe) is not Need.NOTHING:
+            if _need_after(report, own, request) is not Need.NOTHING:
                 return []
             found.append(own)
     except InputError:
@@ -152,18 +152,18 @@ def tidy(outputs: Outputs) -> None:
             claim.discard([name for name in claim.kept_names() if claim.kept(name).stat().st_mtime <= finished])
 
 
-def _need_after(report: Report, outputs: Outputs, recipe: Recipe) -> Need:
+def _need_after(report: Report, outputs: Outputs, request: Request) -> Need:
     """What this run asks for beyond a finished result."""
-    if recipe.update and report.is_of_0_1_0 and (recipe.settings.dims != 2 or recipe.is_improved):
+    if request.update and report.is_of_0_1_0 and (request.settings.dims != 2 or request.is_improved):
         return Need.EVERYTHING
-    if recipe.update and report.is_volume_of_0_2_0:
+    if request.update and report.is_volume_of_0_2_0:
         return Need.EVERYTHING
     # The RMSE history can only be had by solving again.
-    if recipe.reference and report.content.get("reference_sha256") != recipe.reference_sha256:
+    if request.reference and report.content.get("reference_sha256") != request.reference_sha256:
         return Need.EVERYTHING
-    if recipe.uncertainty and not has_error(report, outputs):
+    if request.uncertainty and not has_error(report, outputs):
         return Need.ERROR
-    return Need.PREVIEW if recipe.preview and not _has_current_preview(report, outputs) else Need.NOTHING
+    return Need.PREVIEW if request.preview and not _has_current_preview(report, outputs) else Need.NOTHING
 
 
 def has_error(report: Report, outputs: Outputs) -> bool:
@@ -248,31 +248,31 @@ def _check_preview(path: Path) -> None:
         raise _in_the_way(path)
 
 
-def _difference(report: Report, path: Path, members: Sequence[Path], recipe: Recipe) -> str | None:
-    if changes := _changed_settings(report, recipe):
+def _difference(report: Report, path: Path, members: Sequence[Path], request: Request) -> str | None:
+    if changes := _changed_settings(report, request):
         return f"with other settings ({', '.join(changes)})"
     if not is_unchanged(report.content["input"], path, members):
         return "from other data than this input holds now"
     return None
 
 
-def _changed_settings(report: Report, recipe: Recipe) -> list[str]:
+def _changed_settings(report: Report, request: Request) -> list[str]:
     channels = len(report.content["channels"])
     before = comparable(report.content["settings"], report.content, channels)
-    now = comparable_recipe(recipe, channels)
+    now = comparable_request(request, channels)
     # An earlier run counts by what it chose, wherever its report lies.
     before, now = (
         before | {"same_as": report.content.get("same_as_sha256")},
-        now | {"same_as": recipe.settings.earlier_sha256},
+        now | {"same_as": request.settings.earlier_sha256},
     )
     changes = [key for key in now | before if now.get(key) != before.get(key)]
     return [key for key in changes if key in before or now[key] not in _NEWER_SETTINGS.get(key, ())]
 
 
 @functools.lru_cache(maxsize=8)
-def comparable_recipe(recipe: Recipe, channels: int) -> dict[str, Any]:
-    digests = {"psf_sha256": list(recipe.psf_sha256), "background_sha256": list(recipe.background_sha256)}
-    return comparable(recipe.settings.as_config(), digests, channels)
+def comparable_request(request: Request, channels: int) -> dict[str, Any]:
+    digests = {"psf_sha256": list(request.psf_sha256), "background_sha256": list(request.background_sha256)}
+    return comparable(request.settings.as_config(), digests, channels)
 
 
 def comparable(config: dict[str, Any], digests: dict[str, Any], channels: int) -> dict[str, Any]:

@@ -173,7 +173,7 @@ class _Schedule:
                 return
             claim.check_room(job.outputs.result)
             # Another run may have been here since the plan was made.
-            need = find_need(job.input, job.members, job.outputs, job.recipe)
+            need = find_need(job.input, job.members, job.outputs, job.request)
             if need is Need.EVERYTHING and job.series_count > 1 and job.input not in self._fingerprints:
                 self._fingerprints[job.input] = describe(job.input, job.members)
         except InputError as error:

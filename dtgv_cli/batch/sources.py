@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dtgv_cli.batch.inputs import Outputs
-from dtgv_cli.batch.tasks import Demand, Recipe
+from dtgv_cli.batch.tasks import Demand, Request
 from dtgv_cli.errors import DtgvError, InputError, SettingError
 from dtgv_cli.io.dark_frame import read_dark_planes
 from dtgv_cli.io.digests import sha256
@@ -34,7 +34,7 @@ _ZARR_BYTES = 60_000_000
 class Source:
     image: ImageFile
     series: Series
-    recipe: Recipe
+    request: Request
     restoration: Restoration
     truth: Series | None
 
@@ -45,56 +45,56 @@ class Source:
         depth, axes = restoration.depth_axis, series.axes
         if depth and "Z" not in axes and axes.count(depth) == 1:
             axes = axes.replace(depth, "Z")
-        dtype = series.dtype if self.recipe.settings.dtype == "same" else np.dtype(np.float32)
+        dtype = series.dtype if self.request.settings.dtype == "same" else np.dtype(np.float32)
         return replace(
             series, axes=axes, dtype=dtype, pixel_size_um=restoration.pixel_size_um, z_step_um=restoration.z_step_um
         )
 
 
-def check_recipe(recipe: Recipe) -> None:
+def check_request(request: Request) -> None:
     """Raise a SettingError for a PSF, a dark frame or a reference that would fail every input."""
-    for spec in recipe.settings.psf:
-        check_psf(spec, recipe.settings.raw_psf)
+    for spec in request.settings.psf:
+        check_psf(spec, request.settings.raw_psf)
     try:
-        _dark_frames(recipe)
+        _dark_frames(request)
     except InputError as error:
         raise SettingError(f"background {error}") from None
-    if recipe.reference:
+    if request.reference:
         try:
-            with open_image(recipe.reference):
+            with open_image(request.reference):
                 pass
         except InputError as error:
             raise SettingError(f"reference {error}") from None
 
 
 @contextmanager
-def open_source(image: ImageFile, number: int, recipe: Recipe, max_bytes: int | None = None) -> Iterator[Source]:
-    series, settings = image.series[number], recipe.settings
+def open_source(image: ImageFile, number: int, request: Request, max_bytes: int | None = None) -> Iterator[Source]:
+    series, settings = image.series[number], request.settings
     blurs = [
         GivenPsf(psf_dims(spec, series.channel_count), partial(_load_psf, spec, digest, raw=settings.raw_psf))
-        for spec, digest in zip(settings.psf, recipe.psf_sha256, strict=True)
+        for spec, digest in zip(settings.psf, request.psf_sha256, strict=True)
     ]
     with ExitStack() as files:
         truth = None
-        if recipe.reference:
-            reference = files.enter_context(open_image(recipe.reference))
-            _check_unchanged("the reference", recipe.reference, recipe.reference_sha256)
+        if request.reference:
+            reference = files.enter_context(open_image(request.reference))
+            _check_unchanged("the reference", request.reference, request.reference_sha256)
             if len(reference.series) not in (1, len(image.series)):
                 raise InputError(
-                    f"it has {len(image.series)} series, and the reference {recipe.reference} has "
+                    f"it has {len(image.series)} series, and the reference {request.reference} has "
                     f"{len(reference.series)}; give a reference with as many, or with one"
                 )
             truth = reference.series[number if len(reference.series) > 1 else 0]
-        restoration = Restoration(series, settings, blurs, max_bytes, truth, _dark_frames(recipe))
+        restoration = Restoration(series, settings, blurs, max_bytes, truth, _dark_frames(request))
         one_frame = [side for side in restoration.frame_shape[:-2] if side > 1]
         if truth and (
             truth.plane_shape != series.plane_shape or _stacking(truth) not in (one_frame, _stacking(series))
         ):
             raise InputError(
-                f"its shape is {series.shape}, and that of the reference {recipe.reference} is {truth.shape}; "
+                f"its shape is {series.shape}, and that of the reference {request.reference} is {truth.shape}; "
                 f"give a reference of the same shape, or one {'volume' if one_frame else 'plane'} of it"
             )
-        yield Source(image, series, recipe, restoration, truth)
+        yield Source(image, series, request, restoration, truth)
 
 
 def check_format(source: Source, outputs: Outputs) -> tuple[str, ...]:
@@ -118,7 +118,7 @@ def estimate(source: Source, outputs: Outputs) -> Demand:
     if source.truth is not None:
         per_pixel += source.truth.dtype.itemsize * (1 + source.truth.sizes.get("S", 1))
     # Each channel's dark frame as it was read and as a pattern, and a plane without that.
-    per_pixel += _RESULT_BYTES * (2 * series.channel_count + 1) * bool(source.recipe.background_sha256)
+    per_pixel += _RESULT_BYTES * (2 * series.channel_count + 1) * bool(source.request.background_sha256)
     outside = START_UP_BYTES + math.prod(series.plane_shape) * per_pixel
     outside += _ZARR_BYTES * (outputs.is_zarr or is_zarr(series.path))
     outside += series.decoding_bytes + (source.truth.decoding_bytes if source.truth else 0)
@@ -131,7 +131,7 @@ def estimate(source: Source, outputs: Outputs) -> Demand:
     return Demand(outside + untiled, outside + least, outside, frames, restoration.dims, solving + choosing, choosing)
 
 
-def improvement(report: Report, image: ImageFile, number: int, recipe: Recipe) -> str:
+def improvement(report: Report, image: ImageFile, number: int, request: Request) -> str:
     """Where this version would do better than the result that an earlier one left. Empty if it would not."""
     if report.is_volume_of_0_2_0:
         return "its result is from dtgv 0.2.0, and this version has a better model for volumes; add --update"
@@ -146,7 +146,7 @@ def improvement(report: Report, image: ImageFile, number: int, recipe: Recipe) -
     ) != series.channel_count:
         reasons.append(f"reads its axes as {series.axes}, not {recorded['axes']}")
     if "Z" in series.axes:
-        with suppress(DtgvError), open_source(image, number, recipe) as source:
+        with suppress(DtgvError), open_source(image, number, request) as source:
             if source.restoration.dims == 3:
                 reasons.append("would restore it in 3-D, not plane by plane")
     if any("saturat" in warning for warning in report.content["warnings"]):
@@ -171,8 +171,8 @@ def _load_psf(spec: str, digest: str | None, **arguments: Any) -> Psf:
         _check_unchanged("the PSF", Path(spec), digest)
 
 
-def _dark_frames(recipe: Recipe) -> dict[str, list[np.ndarray]]:
-    pairs = zip(recipe.settings.backgrounds, recipe.background_sha256, strict=False)
+def _dark_frames(request: Request) -> dict[str, list[np.ndarray]]:
+    pairs = zip(request.settings.backgrounds, request.background_sha256, strict=False)
     return {str(name): _load_dark_frame(str(name), digest) for name, digest in pairs if digest}
 
 

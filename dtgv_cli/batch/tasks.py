@@ -17,7 +17,7 @@ from dtgv_cli.settings import Settings
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Request:
     """What a run asks of every input alike."""
 
     settings: Settings
@@ -83,7 +83,7 @@ class Job:
     series: int
     series_count: int
     outputs: Outputs
-    recipe: Recipe
+    request: Request
     label: str
     demand: Demand
     need: Need = Need.EVERYTHING
@@ -93,7 +93,7 @@ class Job:
     @property
     def work(self) -> int:
         """In the unit of `Demand.work`."""
-        of_error = self.demand.error_work * (self.recipe.uncertainty and self.need is not Need.PREVIEW)
+        of_error = self.demand.error_work * (self.request.uncertainty and self.need is not Need.PREVIEW)
         return of_error + self.demand.work * (self.need is not Need.ERROR)
 
     @property

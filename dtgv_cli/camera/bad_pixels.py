@@ -8,8 +8,8 @@ import math
 import numpy as np
 import scipy
 
-from dtgv_cli.bands import Band, map_bands
-from dtgv_cli.threads import map_threads
+from dtgv_cli.arrays.bands import Band, map_bands
+from dtgv_cli.arrays.threads import map_threads
 
 _SAMPLE_ROWS = 128
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from dtgv_cli.arrays.smoothing import planes_of, smooth
 from dtgv_cli.camera.noise import WHITE, NoiseModel
 from dtgv_cli.camera.observation import Camera, Observation
-from dtgv_cli.smoothing import planes_of, smooth
 
 # Whole counts are photons if their variance equals their level to within this share.
 _POISSON_TOLERANCE = 0.2

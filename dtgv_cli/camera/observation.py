@@ -7,20 +7,20 @@ from typing import Self
 
 import numpy as np
 
-from dtgv_cli.bands import Band, map_bands
+from dtgv_cli.arrays.bands import Band, map_bands
+from dtgv_cli.arrays.binning import Region
+from dtgv_cli.arrays.smoothing import fill, reach_of, smooth
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.camera.bad_pixels import find_hot_pixels
 from dtgv_cli.camera.noise import Noise, NoiseModel, fit_noise_model
 from dtgv_cli.camera.stripes import Stripes
 from dtgv_cli.errors import InputError
-from dtgv_cli.smoothing import fill, reach_of, smooth
-from dtgv_cli.threads import map_threads
 
 # The paper's γ, relative to the maximum. It keeps the logarithm finite.
 _LEAST_GAMMA = 1e-10
 _FILL_REACH = 8
 _WHITE_NOISE_SHARE = 0.76
 """Of white noise, this share of the variance is what `ImageStatistics.noise` measures."""
-Region = tuple[slice, ...]
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
+from dtgv_cli.arrays.binning import Region, binned, binned_region
 from dtgv_cli.camera.bad_pixels import find_no_data, saturation_level
 from dtgv_cli.camera.noise import EVEN_SHIFT
-from dtgv_cli.camera.observation import Camera, Levels, Region, finite_range
+from dtgv_cli.camera.observation import Camera, Levels, finite_range
 from dtgv_cli.settings import Settings
-from dtgv_cli.smoothing import binned
 
 _PIECE_VOXELS, _PIECE_PLANES = 2**22, 64
 _SAMPLE_VOXELS, _TILE = 2**21, 32
@@ -104,10 +104,6 @@ def pieces(shape: tuple[int, ...], bins: Sequence[int] = (1, 1, 1)) -> list[Regi
         edges = sorted({side * k // count // size * size for k in range(count)} | {side})
         cuts.append(list(itertools.starmap(slice, itertools.pairwise(edges))))
     return list(itertools.product(*cuts))
-
-
-def binned_region(region: Region, bins: Sequence[int]) -> Region:
-    return tuple(slice(part.start // size, -(-part.stop // size)) for part, size in zip(region, bins, strict=True))
 
 
 def _tiles(image: np.ndarray, sides: list[int], share: float, random: np.random.Generator) -> list[np.ndarray]:

@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from dtgv_cli.arrays.binning import Region
 from dtgv_cli.camera.bad_pixels import FULL_SCALES, find_no_data, saturation_level
-from dtgv_cli.camera.observation import Region, finite_range
+from dtgv_cli.camera.observation import finite_range
 from dtgv_cli.camera.stripes import Stripes
 from dtgv_cli.settings import Settings
 

@@ -5,10 +5,11 @@ from functools import partial
 import numpy as np
 import scipy
 
-from dtgv_cli.bands import Band, map_bands
+from dtgv_cli.arrays.bands import Band, map_bands
+from dtgv_cli.arrays.binning import Region
+from dtgv_cli.arrays.smoothing import planes_of
 from dtgv_cli.camera.noise import NoiseModel
-from dtgv_cli.camera.observation import Observation, Region
-from dtgv_cli.smoothing import planes_of
+from dtgv_cli.camera.observation import Observation
 
 # From this Σ psf² on, which is a Gaussian of σ = 0.55, the task is denoising.
 _LEAST_SHARPNESS = 0.3

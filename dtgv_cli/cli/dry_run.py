@@ -3,7 +3,7 @@
 from dtgv_cli.batch.plan import Plan
 from dtgv_cli.batch.resources import lack_of_memory, local_budget, name_of_parts
 from dtgv_cli.cli.terminal import echo, log
-from dtgv_cli.quantities import format_size
+from dtgv_cli.common.quantities import format_size
 from dtgv_cli.report.wording import plural
 from dtgv_cli.settings import RunOptions
 

@@ -12,8 +12,8 @@ import click
 from dtgv_cli.cli.options import GroupedCommand, setting_flags, verbosity_flags
 from dtgv_cli.cli.outputs import PATH, TIFF_SUFFIXES, check_output, overwrite_flag, writing
 from dtgv_cli.cli.terminal import echo, log
+from dtgv_cli.common.quantities import parse_length
 from dtgv_cli.errors import InputError, SettingError
-from dtgv_cli.quantities import parse_length
 from dtgv_cli.settings import Settings, from_values, parse_values
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ import click
 from dtgv_cli.cli.options import GroupedCommand, setting_flags, verbosity_flags
 from dtgv_cli.cli.outputs import PATH, TIFF_SUFFIXES, check_output, overwrite_flag, writing
 from dtgv_cli.cli.terminal import echo, log
+from dtgv_cli.common.limits import MAX_PHANTOM_WIDTH
+from dtgv_cli.common.parsers import Parser, count, degrees, number
 from dtgv_cli.errors import SettingError
-from dtgv_cli.limits import MAX_PHANTOM_WIDTH
-from dtgv_cli.parsers import Parser, count, degrees, number
 from dtgv_cli.settings import from_values, parse_values
 from dtgv_cli.simulation.kinds import KINDS
 

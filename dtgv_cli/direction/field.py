@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtgv_cli.bands import Band, map_bands
-from dtgv_cli.memory import return_freed_memory
-from dtgv_cli.smoothing import smooth
+from dtgv_cli.arrays.bands import Band, map_bands
+from dtgv_cli.arrays.binning import binned
+from dtgv_cli.arrays.memory import return_freed_memory
+from dtgv_cli.arrays.smoothing import smooth
 
 CELL = 2
 """The field changes slowly, so a square of pixels with this side shares its values."""
@@ -145,10 +146,6 @@ def volume_field(volume: np.ndarray, z_scale: float, threads: int = 1) -> Volume
     shape = (len(volume), *(-(-side // CELL) for side in volume.shape[1:]))
     tensor = np.empty((6, *shape), np.float32)
 
-    def binned(values: np.ndarray) -> np.ndarray:
-        values = values[:, ::CELL] + values[:, 1::CELL]
-        return (values[..., ::CELL] + values[..., 1::CELL]) / CELL**2
-
     def fill_band(band: Band) -> None:
         part = np.pad(
             volume[band.padded].astype(np.float32), [(1, 1), *((1, 1 + n % CELL) for n in volume.shape[1:])], "edge"
@@ -161,7 +158,7 @@ def volume_field(volume: np.ndarray, z_scale: float, threads: int = 1) -> Volume
             (own[..., 2:] - own[..., :-2])[:, 1:-1],
         ]
         for target, (i, j) in zip(tensor, _ENTRIES, strict=True):
-            target[band.rows] = binned(g[i] * g[j])
+            target[band.rows] = binned(g[i] * g[j], (1, CELL, CELL))
 
     def blurred(values: np.ndarray, sigma: float) -> np.ndarray:
         return smooth(values, sigma, threads, sigma * CELL * z_scale**2)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.transform import hough_line
 
-from dtgv_cli.bands import Band, map_bands
+from dtgv_cli.arrays.bands import Band, map_bands
 from dtgv_cli.direction.overall import wrap_degrees
 
 _EDGE_THRESHOLD = 4

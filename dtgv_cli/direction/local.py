@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from dtgv_cli.arrays.binning import binned, whole_boxes
+
 # Pairs of a smoothing filter and its derivative, by length. Their ratio is iω to fourth order; the first is to second.
 _PAIRS = {
     1: ([1.0], [0.0]),
@@ -26,18 +28,10 @@ MAP_REACH = _WINDOW_RADIUS + 2
 
 
 def bins_for(shape: Sequence[int], z_ratio: float) -> tuple[int, ...]:
-    """How many voxels to sum along each axis, for a grid that is about as fine in z as in x and y."""
+    """How many voxels to bin along each axis, for a grid that is about as fine in z as in x and y."""
     lateral = min(max(round(z_ratio), 2), 4)
     wanted = (round(lateral / z_ratio), lateral, lateral)[-len(shape) :]
     return tuple(max(1, min(size, side // _LEAST_BINS)) for size, side in zip(wanted, shape, strict=True))
-
-
-def binned(values: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
-    """Sums over boxes, in float32. What is left over at the far ends is dropped."""
-    for axis, size in enumerate(sizes):
-        if size > 1:
-            values = _filtered(values, [1.0] * size, axis, size)
-    return values.astype(np.float32, copy=False)
 
 
 def gradients(image: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -68,13 +62,13 @@ def only_inside(derivatives: Sequence[np.ndarray], outside: np.ndarray) -> list[
 
 
 def cell_tensors(derivatives: Sequence[np.ndarray], cell: int) -> np.ndarray:
-    """The sum of g gᵀ over each cell of this side, in the last two axes."""
+    """The mean of g gᵀ over each cell of this side, in the last two axes."""
     sizes = [min(cell, side) for side in derivatives[0].shape]
     count = len(derivatives)
     cells = [side // size for side, size in zip(derivatives[0].shape, sizes, strict=True)]
     tensors = np.empty((*cells, count, count), np.float32)
     for i, j in itertools.combinations_with_replacement(range(count), 2):
-        tensors[..., i, j] = tensors[..., j, i] = binned(derivatives[i] * derivatives[j], sizes)
+        tensors[..., i, j] = tensors[..., j, i] = binned(whole_boxes(derivatives[i] * derivatives[j], sizes), sizes)
     return tensors
 
 
@@ -108,9 +102,9 @@ def direction_map(
     return fibre_directions(tensors, scales * spacing)[:2]
 
 
-def _filtered(values: np.ndarray, taps: Sequence[float], axis: int, stride: int = 1) -> np.ndarray:
+def _filtered(values: np.ndarray, taps: Sequence[float], axis: int) -> np.ndarray:
     stop = values.shape[axis] - len(taps) + 1
-    shifted = [values[(slice(None),) * axis + (slice(k, stop + k, stride),)] for k in range(len(taps))]
+    shifted = [values[(slice(None),) * axis + (slice(k, stop + k),)] for k in range(len(taps))]
     total = np.multiply(shifted[0], taps[0], dtype=np.float32)
     for tap, part in zip(taps[1:], shifted[1:], strict=True):
         if tap:

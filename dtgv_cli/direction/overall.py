@@ -12,8 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from dtgv_cli.direction.local import binned, bins_for, cell_tensors, fibre_directions, gradients, only_inside
-from dtgv_cli.threads import map_threads, split
+from dtgv_cli.arrays.binning import binned, whole_boxes
+from dtgv_cli.arrays.fourier import fast_length, tukey_window
+from dtgv_cli.arrays.threads import map_threads, split
+from dtgv_cli.direction.local import bins_for, cell_tensors, fibre_directions, gradients, only_inside
 
 # The image is filtered by a Laplacian of Gaussian of this σ, in pixels, which leaves nothing above this frequency.
 # Lower frequencies tell the angle less exactly, and higher ones are noise.
@@ -112,9 +114,9 @@ def direction_of(energy: np.ndarray) -> Direction:
 
 def _energy_of_block(block: np.ndarray) -> np.ndarray:
     # The borders would count as edges along the axes, so they fade out.
-    faded = (block - block.mean(dtype=np.float64)).astype(np.float32) * np.outer(*map(_taper, block.shape))
+    faded = (block - block.mean(dtype=np.float64)).astype(np.float32) * tukey_window(block.shape, _TAPER)
     # A coarse spectrum would draw the answer to the few angles that it has.
-    height, width = (_fast_length(max(side, _LEAST_SPECTRUM)) for side in block.shape)
+    height, width = (fast_length(max(side, _LEAST_SPECTRUM)) for side in block.shape)
     ky, kx = 2 * np.pi * np.fft.fftfreq(height), 2 * np.pi * np.fft.rfftfreq(width)
     rows, kx = np.abs(ky) < _HIGHEST_FREQUENCY, kx[kx < _HIGHEST_FREQUENCY]
     spectrum = np.fft.fft(np.fft.rfft(faded, width, norm="ortho")[:, : len(kx)], height, axis=0, norm="ortho")[rows]
@@ -127,24 +129,14 @@ def _energy_of_block(block: np.ndarray) -> np.ndarray:
     return np.bincount(bins.ravel(), energy.ravel(), _BINS)
 
 
-def _fast_length(least: int) -> int:
-    """The next length with no prime factor above 5. SciPy's function would cost a slow import."""
-    return next(n for n in itertools.count(least) if pow(30, 64, n) == 0)
-
-
-def _taper(side: int) -> np.ndarray:
-    distance = np.minimum(np.arange(side) + 0.5, side - 0.5 - np.arange(side))
-    return (np.sin(np.pi / 2 * np.minimum(distance / (_TAPER * side), 1)) ** 2).astype(np.float32)
-
-
 def _energy_of_box(box: np.ndarray, bins: tuple[int, ...], z_ratio: float, outside: np.ndarray | None) -> np.ndarray:
     """The weighted sum of t tᵀ over the cells whose direction t falls in each bin. Last comes their weighted coherence.
 
     One structure tensor for the whole box would point along z wherever fibres cross, since the blur is longest there.
     """
-    derivatives, scales = gradients(binned(box, bins))
+    derivatives, scales = gradients(binned(whole_boxes(box, bins), bins))
     if outside is not None:
-        derivatives = only_inside(derivatives, binned(outside, bins) > 0)
+        derivatives = only_inside(derivatives, binned(whole_boxes(outside, bins), bins) > 0)
     tensors = cell_tensors(derivatives, _CELL).astype(np.float64)
     for axis in range(3):
         tensors = scipy.ndimage.correlate1d(tensors, [1, 2, 1], axis, mode="constant")

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, cast
 
 import yaml
 
+from dtgv_cli.common.limits import MAX_CONFIG_BYTES, MAX_CONFIG_DEPTH, MAX_REPORT_BYTES
+from dtgv_cli.common.parsers import is_dark_frame
 from dtgv_cli.errors import SettingError
-from dtgv_cli.limits import MAX_CONFIG_BYTES, MAX_CONFIG_DEPTH, MAX_REPORT_BYTES
-from dtgv_cli.parsers import is_dark_frame
 from dtgv_cli.psf.spec import is_file_spec
 from dtgv_cli.settings import find_option, parse_values
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dtgv_cli.common.limits import MAX_PSF_FILE_WIDTH
 from dtgv_cli.errors import InputError
-from dtgv_cli.limits import MAX_PSF_FILE_WIDTH
 from dtgv_cli.psf.kernel import PixelSize
 from dtgv_cli.psf.spec import FORMS
 

@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dtgv_cli.common.parsers import is_dark_frame
 from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.config import load_config
 from dtgv_cli.io.digests import sha256
 from dtgv_cli.io.json_report import Report, read_report
-from dtgv_cli.parsers import is_dark_frame
 from dtgv_cli.psf.spec import is_file_spec
 from dtgv_cli.settings import Earlier, EarlierNoise, RunOptions, Settings, from_values, parse_values
 

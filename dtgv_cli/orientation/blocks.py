@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.orientation.frame import Box, Frame
-from dtgv_cli.threads import map_threads, split
 
 Work = Callable[[np.ndarray, np.ndarray | None, "Block"], Any]
 """From a block's pixels, and those that a given mask leaves out, to a value that can be added to another's."""

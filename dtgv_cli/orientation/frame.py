@@ -10,7 +10,7 @@ from dtgv_cli.camera.bad_pixels import find_hot_pixels
 from dtgv_cli.camera.observation import finite_range
 from dtgv_cli.camera.stripes import Stripes, find_stripes
 from dtgv_cli.errors import InputError
-from dtgv_cli.orientation.surround import Surround, grown
+from dtgv_cli.orientation.outside import Surround, grown
 
 Box = tuple[slice, ...]
 

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
+from dtgv_cli.arrays.smoothing import fill
 from dtgv_cli.camera.bad_pixels import find_hot_pixels
 from dtgv_cli.camera.observation import Levels, observe
 from dtgv_cli.direction.overall import Direction, direction_of, energy_by_angle, global_direction
 from dtgv_cli.orientation.blocks import Block, Workers, boxes
 from dtgv_cli.orientation.frame import Box, Cleaning, Frame
-from dtgv_cli.smoothing import fill
 
 _BLOCK = (40, 640, 640)
 # The memory for each voxel, and where the block is copied to take something out.

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from dtgv_cli.direction.fibres.families import families_of
-from dtgv_cli.direction.fibres.tally import empty_histogram
 from dtgv_cli.errors import InputError
 from dtgv_cli.orientation.blocks import Workers
-from dtgv_cli.orientation.fibres import Finder, count_fibres
+from dtgv_cli.orientation.fibres.families import families_of
+from dtgv_cli.orientation.fibres.tally import empty_histogram
 from dtgv_cli.orientation.frame import Cleaning, Frame, Sample
 from dtgv_cli.orientation.main_direction import main_direction
 from dtgv_cli.orientation.result import Orientation, Tensor
+from dtgv_cli.orientation.tracing import Finder, count_fibres
 
 # At least this part of the fibres' length should stand clear of all around it.
 _CLEAR = 0.1

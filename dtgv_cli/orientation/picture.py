@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from dtgv_cli.orientation.blocks import Block, Workers, within
-from dtgv_cli.orientation.fibres import BYTES_PER_VOXEL, Finder
 from dtgv_cli.orientation.frame import Frame
 from dtgv_cli.orientation.measure import Measured
 from dtgv_cli.orientation.result import Picture
+from dtgv_cli.orientation.tracing import BYTES_PER_VOXEL, Finder
 
 _LONGEST_SIDE = 1024
 # The slab is so thick that its fibres, seen from above, cover about this part of it.

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dtgv_cli.direction.fibres.families import Family
 from dtgv_cli.direction.overall import Direction
+from dtgv_cli.orientation.fibres.families import Family
 
 Tensor = tuple[tuple[float, ...], ...]
 

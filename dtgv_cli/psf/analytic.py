@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from dtgv_cli.common.quantities import Length
 from dtgv_cli.errors import InputError
 from dtgv_cli.psf.kernel import PixelSize, gaussian, offsets
 from dtgv_cli.psf.spec import Disk, Gauss
-from dtgv_cli.quantities import Length
 
 NO_PIXEL_SIZE = "the pixel size is not known; give it with --pixel-size, such as --pixel-size 65nm"
 NO_Z_STEP = "the z step is not known; give it with --z-step, such as --z-step 200nm"

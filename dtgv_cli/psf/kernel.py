@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from dtgv_cli.common.limits import MAX_PSF_FILE_WIDTH, MAX_PSF_WIDTH
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.errors import InputError
-from dtgv_cli.limits import MAX_PSF_FILE_WIDTH, MAX_PSF_WIDTH
-from dtgv_cli.optics import Optics
 
 if TYPE_CHECKING:
     from dtgv_cli.psf.transfer import Transfer

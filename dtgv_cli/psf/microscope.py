@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from dtgv_cli.common.optics import MODELLED, Optics
 from dtgv_cli.errors import InputError
-from dtgv_cli.optics import MODELLED, Optics
 from dtgv_cli.psf.analytic import NO_PIXEL_SIZE, NO_Z_STEP, airy_kernel
 from dtgv_cli.psf.kernel import PixelSize, Psf, gaussian
 from dtgv_cli.psf.spec import Microscope

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from dtgv_cli.common.optics import MODELLED, Optics
+from dtgv_cli.common.quantities import Length, parse_length, parse_number
 from dtgv_cli.errors import SettingError
-from dtgv_cli.optics import MODELLED, Optics
-from dtgv_cli.quantities import Length, parse_length, parse_number
 
 FORMS = (
     "auto, gauss:2, gauss:fwhm=250nm,250nm,700nm, disk:5, airy, widefield, confocal, spinning-disk, two-photon "

@@ -37,7 +37,7 @@ class Transfer:
     planes: int
 
     @property
-    def has_cones(self) -> bool:
+    def has_missing_cone(self) -> bool:
         """Whether light from far out of focus reaches the image."""
         return self.instrument.modality in ("widefield", "spinning-disk")
 
@@ -49,7 +49,7 @@ class Transfer:
     def reach(self) -> tuple[int, int, int]:
         """The free planes, and how many pixels to the side light of any account goes."""
         scale = self.instrument.wavelength / self.instrument.na
-        radius = 3 * scale + self.has_cones * 0.6 * _slope(self.instrument) * self.planes * self.z_step
+        radius = 3 * scale + self.has_missing_cone * 0.6 * _slope(self.instrument) * self.planes * self.z_step
         return self.free_planes, math.ceil(radius / self.pixel_size[0]), math.ceil(radius / self.pixel_size[1])
 
     def depths(self, planes: np.ndarray) -> np.ndarray:
@@ -161,9 +161,9 @@ def _table(transfer: Transfer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     scale, slope, reach = instrument.wavelength / instrument.na, _slope(instrument), transfer.planes + free
     # Further from focus a cone only grows, as in geometric optics.
-    exact = min(reach, max(math.ceil(_WIDEST_CONE * scale / slope / step), 2)) if transfer.has_cones else reach
+    exact = min(reach, max(math.ceil(_WIDEST_CONE * scale / slope / step), 2)) if transfer.has_missing_cone else reach
     blur = 8 * scale * float(np.abs(aberration_waves(instrument, depths)).max())
-    radius = (_RINGS * scale + slope * exact * step + blur) if transfer.has_cones else _WIDEST_SPOT * scale
+    radius = (_RINGS * scale + slope * exact * step + blur) if transfer.has_missing_cone else _WIDEST_SPOT * scale
     cutoff = 2 * instrument.aperture / instrument.wavelength
     if instrument.modality != "widefield":
         cutoff += 2 * instrument.aperture / instrument.excitation

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from dtgv_cli.direction.fibres.families import Family
-from dtgv_cli.direction.fibres.tally import BIN_DEG, coarse_histogram
 from dtgv_cli.io.images.series import Index
+from dtgv_cli.orientation.fibres.families import Family
+from dtgv_cli.orientation.fibres.tally import BIN_DEG, coarse_histogram
 from dtgv_cli.orientation.result import Orientation, Tensor
 from dtgv_cli.report.table import cell
 from dtgv_cli.report.wording import describe_index

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dtgv_cli.direction.fibres.families import density
-from dtgv_cli.direction.fibres.tally import BIN_DEG, coarse_histogram
 from dtgv_cli.direction.overall import unit_vector
+from dtgv_cli.orientation.fibres.families import density
+from dtgv_cli.orientation.fibres.tally import BIN_DEG, coarse_histogram
 from dtgv_cli.orientation.result import Orientation, Picture
 from dtgv_cli.report.drawing import MISSING, add_heading, draw_scale_bar, new_figure, place_axes
 from dtgv_cli.report.orientation_figures import describe_family, describe_tensor

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from PIL import Image, PngImagePlugin
 
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.io.signatures import PREVIEW_SOFTWARE
-from dtgv_cli.notices import Notice
 from dtgv_cli.report.drawing import (
     ACCENT,
     add_heading,
@@ -29,11 +29,11 @@ from dtgv_cli.report.views import (
     Sections,
     Views,
     bin_size,
-    binned,
     contrast,
     has_dark_details,
     normalised_residual,
     plane_of,
+    thumbnail,
 )
 from dtgv_cli.report.wording import describe_direction, describe_metrics, describe_resolution, printable
 from dtgv_cli.restoration.result import FIELD_STEP, Metrics, Result
@@ -106,7 +106,7 @@ class PreviewPanel:
             field = field[(rows // FIELD_STEP).astype(int), (columns // FIELD_STEP).astype(int)]
         if reference is not None:
             plane, truth, size = plane_of(restored, cut.z), plane_of(reference, cut.z), bin_size(shape[-2:], _SMALL)
-            error = binned(lambda at: plane[at] - truth[at].astype(float), plane.shape, (size, size))
+            error = thumbnail(lambda at: plane[at] - truth[at].astype(float), plane.shape, (size, size))
         after, error_views, clear = Views.of(restored, cut, _LARGE), None, None
         is_dark = has_dark_details(after.xy_detail)
         if standard_error is not None:

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
+from dtgv_cli.arrays.binning import binned
+
 Window = tuple[slice, slice]
 
 CLEAR_ERRORS = 3
@@ -143,7 +145,7 @@ class Views:
             depth, _, width = image.shape
             section = image[0:depth, cut.y : cut.y + 1, 0:width][:, 0]
             sizes = bin_size((depth,), longest_side), bin_size(plane.shape, longest_side)
-            views.append(binned(section.__getitem__, section.shape, sizes))
+            views.append(thumbnail(section.__getitem__, section.shape, sizes))
             views.append(section[cut.planes.start : cut.planes.stop, cut.window[1]].astype(float))
         return cls(*(view - background for view in views))
 
@@ -160,21 +162,21 @@ def bin_size(shape: tuple[int, ...], longest_side: int) -> int:
     return math.ceil(max(shape) / longest_side)
 
 
-def binned(values_in: Callable[[Window], np.ndarray], shape: tuple[int, ...], sizes: tuple[int, int]) -> np.ndarray:
+def thumbnail(values_in: Callable[[Window], np.ndarray], shape: tuple[int, ...], sizes: tuple[int, int]) -> np.ndarray:
     """The mean of the finite values in each bin of these `sizes`, or NaN. Only a tile at a time is asked for."""
     means = np.empty([math.ceil(side / size) for side, size in zip(shape, sizes, strict=True)])
     for window in _tiles(shape, [size * math.ceil(_TILE_SIDE / size) for size in sizes]):
         values = values_in(window).astype(np.float64)
         known = np.isfinite(values)
-        sums, counts = (_bin_sums(array, sizes) for array in (np.where(known, values, 0), known))
+        filled, share = (binned(array, sizes, np.float64) for array in (np.where(known, values, 0), known))
         rows, columns = (slice(p.start // n, math.ceil(p.stop / n)) for p, n in zip(window, sizes, strict=True))
-        means[rows, columns] = sums / np.where(counts, counts, np.nan)
+        means[rows, columns] = filled / np.where(share, share, np.nan)
     return means
 
 
 def overview(plane: Pixels, longest_side: int) -> np.ndarray:
     size = bin_size(plane.shape, longest_side)
-    return binned(plane.__getitem__, plane.shape, (size, size))
+    return thumbnail(plane.__getitem__, plane.shape, (size, size))
 
 
 def detail_window(plane: Pixels, side: int) -> Window:
@@ -232,7 +234,7 @@ def normalised_residual(
         predicted, measured = _blurred(planes, window) + background, seen[window]
         variance = np.maximum(predicted - dark, floor)
         bins = tuple(slice(part.start // size, math.ceil(part.stop / size)) for part in window)
-        variances[bins] = binned(variance.__getitem__, variance.shape, (size, size))
+        variances[bins] = thumbnail(variance.__getitem__, variance.shape, (size, size))
         residual = (measured - predicted) / np.sqrt(variance)
         if background:
             # Only a no-data pixel is copied to the result with the background left in.
@@ -242,7 +244,7 @@ def normalised_residual(
         residual[:, np.minimum(columns, seen.shape[1] - 1 - columns) < border[1]] = np.nan
         return residual
 
-    residual = binned(residual_in, seen.shape, (size, size))
+    residual = thumbnail(residual_in, seen.shape, (size, size))
     light = kernel.sum(axis=(1, 2))
     if z is not None and (_reach(light) > min(z, depth - 1 - z) or (len(light) > 1 and light[0] > light.max() / 10)):
         # The result does not hold what shines in from beyond the stack's ends, nor a cut-off kernel all the haze.
@@ -314,9 +316,3 @@ def _tiles(shape: tuple[int, ...], sides: list[int]) -> Iterator[Window]:
     for top in range(0, height, sides[0]):
         for left in range(0, width, sides[1]):
             yield slice(top, min(top + sides[0], height)), slice(left, min(left + sides[1], width))
-
-
-def _bin_sums(array: np.ndarray, sizes: tuple[int, int]) -> np.ndarray:
-    for axis, (side, size) in enumerate(zip(array.shape, sizes, strict=True)):
-        array = np.add.reduceat(array, np.arange(0, side, size), axis=axis, dtype=np.float64)
-    return array

@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
+from dtgv_cli.arrays.binning import binned, enlarged
+from dtgv_cli.arrays.smoothing import planes_of, smooth
 from dtgv_cli.camera.noise import NoiseModel
 from dtgv_cli.camera.observation import Observation
-from dtgv_cli.smoothing import binned, enlarged, planes_of, smooth
 
 # In cells of 2×2 pixels: the σ of an object, of its surroundings, of the margin around it, and of the residual.
 _CELL, _OBJECT, _SURROUNDINGS, _MARGIN, _RESIDUAL = 2, 0.9, 4.0, 1.8, 0.6

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtgv_cli.camera.observation import Region
+from dtgv_cli.arrays.binning import Region
+from dtgv_cli.common.quantities import format_size
 from dtgv_cli.direction.field import CELL
 from dtgv_cli.errors import InputError
-from dtgv_cli.quantities import format_size
 from dtgv_cli.selection.grid import grid_shape
 from dtgv_cli.selection.surround import surround_bins, wide_grid
 from dtgv_cli.settings import Settings

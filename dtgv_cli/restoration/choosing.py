@@ -58,7 +58,7 @@ class Chooser:
             blur=blur,
             z_ratio=frame.z_ratio,
             noise=camera.noise,
-            tries_linear=is_open and dims == 3 and not blur.has_cones and not is_denoising(psf.kernel),
+            tries_linear=is_open and dims == 3 and not blur.has_missing_cone and not is_denoising(psf.kernel),
             threads=threads,
             progress=progress,
         )

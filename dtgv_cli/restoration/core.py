@@ -20,12 +20,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dtgv_cli.camera.observation import Region
+from dtgv_cli.arrays.binning import Region
 from dtgv_cli.camera.pattern import DarkFrame
+from dtgv_cli.common.notices import Notice
+from dtgv_cli.common.optics import Optics
+from dtgv_cli.common.parsers import is_dark_frame
 from dtgv_cli.errors import InputError
-from dtgv_cli.notices import Notice
-from dtgv_cli.optics import Optics
-from dtgv_cli.parsers import is_dark_frame
 from dtgv_cli.psf.kernel import Psf
 from dtgv_cli.restoration.blocks import Block, least_bytes, plan_blocks, untiled_bytes
 from dtgv_cli.restoration.choosing import Chooser

@@ -11,7 +11,7 @@ from dtgv_cli.camera.noise import Noise, sample_blocks
 from dtgv_cli.camera.observation import Camera, Observation
 from dtgv_cli.camera.residual import is_denoising
 from dtgv_cli.camera.stripes import Stripes
-from dtgv_cli.notices import Notice
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.restoration.blocks import Block
 from dtgv_cli.settings import Settings
 

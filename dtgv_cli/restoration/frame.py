@@ -8,16 +8,17 @@ from functools import partial
 
 import numpy as np
 
+from dtgv_cli.arrays.binning import Region
+from dtgv_cli.arrays.memory import return_freed_memory
 from dtgv_cli.camera.noise import NoiseModel
-from dtgv_cli.camera.observation import Camera, Levels, Observation, Region, Scale, flux_factor, observe
+from dtgv_cli.camera.observation import Camera, Levels, Observation, Scale, flux_factor, observe
 from dtgv_cli.camera.overview import Overview, measured
 from dtgv_cli.camera.pattern import DarkFrame, without_pattern
 from dtgv_cli.camera.residual import give_back, is_denoising, pixel_variance, residual_sums
 from dtgv_cli.camera.stripes import Stripes
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.direction.field import CELL
 from dtgv_cli.direction.overall import wrap_degrees
-from dtgv_cli.memory import return_freed_memory
-from dtgv_cli.notices import Notice
 from dtgv_cli.psf.kernel import Psf
 from dtgv_cli.restoration.bias import restore_faint_light
 from dtgv_cli.restoration.blocks import Block, mixed
@@ -188,7 +189,7 @@ class Frame:
         u, blurred = subproblem.finish()
         residual = residual_sums(seen, blurred, noise, owned) if noise and not noise.is_hidden else (0.0, 0.0)
         # Under cones a residual belongs to other planes as much as to its own.
-        if plain and noise and not choice.camera.is_even and not blur.has_cones:
+        if plain and noise and not choice.camera.is_even and not blur.has_missing_cone:
             restore_faint_light(u, blurred, seen, noise, threads)
         flux = seen.flux_sums(blurred, owned, plain)
         pixels = finished(u, flux, blurred)

@@ -3,10 +3,10 @@
 Their Fourier correlation is taken in a cone about each axis, and ends where it falls below 1/7.
 """
 
-from functools import reduce
-
 import numpy as np
 import scipy
+
+from dtgv_cli.arrays.fourier import tukey_window
 
 _SHELLS = 32
 _THRESHOLD = 1 / 7
@@ -30,7 +30,7 @@ def correlation_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """
     counts = [-(-side // _PIECE_SIDE[first.ndim]) for side in first.shape]
     shape = [side // count for side, count in zip(first.shape, counts, strict=True)]
-    window = reduce(np.multiply.outer, map(_taper, shape)).astype(np.float32)
+    window = tukey_window(shape, _TAPER)
     frequencies = np.ix_(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]))
     radius = np.sqrt(sum(k**2 for k in frequencies))
     shells = (2 * _SHELLS * radius + 0.5).astype(int)
@@ -68,11 +68,6 @@ def _finest_period(sums: np.ndarray) -> float | None:
         return None
     shell = np.interp(_THRESHOLD, correlation[[end, end - 1]], shells[[end, end - 1]])
     return round(2 * _SHELLS / max(float(shell), 0.5), 2)
-
-
-def _taper(side: int) -> np.ndarray:
-    from_border = np.minimum(np.arange(side) + 0.5, side - 0.5 - np.arange(side))
-    return np.sin(np.pi / 2 * np.minimum(from_border / (_TAPER * side), 1)) ** 2
 
 
 def _centred(piece: np.ndarray, window: np.ndarray) -> np.ndarray:

@@ -12,9 +12,10 @@ from functools import partial
 import numpy as np
 import scipy
 
+from dtgv_cli.arrays.binning import Region
 from dtgv_cli.camera.halves import draw_difference, half, noise_of_half
-from dtgv_cli.camera.observation import Observation, Region
-from dtgv_cli.notices import Notice
+from dtgv_cli.camera.observation import Observation
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.restoration.blocks import Block, mixed
 from dtgv_cli.restoration.frame import Choice, Frame, Progress
 from dtgv_cli.restoration.resolution import Resolution, correlation_sums, resolution_of

@@ -15,9 +15,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dtgv_cli.arrays.binning import binned
+from dtgv_cli.arrays.smoothing import smooth
+from dtgv_cli.arrays.threads import map_threads
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.direction.overall import Direction
 from dtgv_cli.errors import InputError
-from dtgv_cli.optics import Optics
 from dtgv_cli.psf.kernel import Psf
 from dtgv_cli.psf.microscope import with_instrument
 from dtgv_cli.psf.transfer import Transfer, aberration_waves
@@ -27,9 +30,7 @@ from dtgv_cli.selection.patches import Patch
 from dtgv_cli.selection.search import descend
 from dtgv_cli.selection.subproblem import Place, Subproblem
 from dtgv_cli.settings import Settings
-from dtgv_cli.smoothing import binned, smooth
 from dtgv_cli.solver.rings import Rings
-from dtgv_cli.threads import map_threads
 
 # A cell, and a mounting medium. Under a water lens both are denser than the immersion.
 _MEDIA, _INDICES, _LEAST_MISMATCH = (1.36, 1.45), (1.33, 1.56), 0.02
@@ -125,7 +126,7 @@ class _Trial:
         level, whole = (1, size, size), tuple(slice(side // size * size) for side in seen.b.shape[1:])
         b, exact = (binned(values[:, *whole], level) for values in (seen.b, seen.exact))
         seen = replace(seen, b=b.astype(seen.b.dtype), known=exact == 1, saturated=None, z_ratio=z_ratio / size)
-        sides = _BOX_UNDER_CONES if self.psf.transfer.has_cones else _BOX
+        sides = _BOX_UNDER_CONES if self.psf.transfer.has_missing_cone else _BOX
         box = [np.arange(side) // count for side, count in zip(b.shape, sides, strict=True)]
         scored = (sum(np.ix_(*box)) % 2 == 0) & seen.known
         self._split = seen.hiding(scored), seen.b, scored

@@ -15,6 +15,8 @@ from functools import partial
 
 import numpy as np
 
+from dtgv_cli.arrays.smoothing import planes_of, smooth
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.camera.noise import NoiseModel
 from dtgv_cli.camera.observation import ImageStatistics, Observation, Scale, flux_factor, observe
 from dtgv_cli.camera.residual import is_denoising, pixel_variance, residual_sums
@@ -23,10 +25,8 @@ from dtgv_cli.selection.parameters import Model, light_factor
 from dtgv_cli.selection.patches import Patch
 from dtgv_cli.selection.subproblem import Place, Subproblem
 from dtgv_cli.settings import Settings
-from dtgv_cli.smoothing import planes_of, smooth
 from dtgv_cli.solver.convolution import Convolution
 from dtgv_cli.solver.problem import Blur
-from dtgv_cli.threads import map_threads
 
 # Loose, since each solve starts near its answer. Twice the iterations choose no better.
 _TOL, _MAX_ITER = {2: 2e-3, 3: 1e-3}, {2: 10, 3: 12}

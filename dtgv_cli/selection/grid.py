@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from dtgv_cli.arrays.fourier import fast_length
 from dtgv_cli.psf.kernel import Psf
 from dtgv_cli.settings import Settings
 from dtgv_cli.solver.convolution import Convolution
 from dtgv_cli.solver.problem import Blur
 from dtgv_cli.solver.rings import Rings
-from dtgv_cli.solver.transform import fast_length
 
 # Even without blur, opposite borders need room to meet without a kink.
 _LEAST_PADDING, _LEAST_FREE_PLANES = 12, 8
@@ -34,7 +34,7 @@ def grid_shape(
         return fast_length(rows) if root else fast_length(rows, 1, _COMPLEX_RADICES), fast_length(columns)
     planes, *across = (round(_VOLUME_PADDING * reach) for reach in blur.reach)
     planes = 2 * blur.reach[0] if isinstance(blur, Rings) else max(planes, _LEAST_FREE_PLANES)
-    if blur.has_cones:
+    if blur.has_missing_cone:
         planes, across = min(planes, _LEAST_FREE_PLANES), [min(padding, _PADDING_IN_SURROUND) for padding in across]
     rows, columns = (max(padding, _LEAST_PADDING) for padding in across)
     return padded(image_shape, (planes, rows, columns), multiples)

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtgv_cli.camera.observation import Levels, Region, Scale
-from dtgv_cli.camera.overview import Overview, binned_region
+from dtgv_cli.arrays.binning import Region, binned_region
+from dtgv_cli.arrays.smoothing import planes_of, smooth
+from dtgv_cli.camera.observation import Levels, Scale
+from dtgv_cli.camera.overview import Overview
 from dtgv_cli.selection.surround import Surround
-from dtgv_cli.smoothing import planes_of, smooth
 
 _BUDGET_PIXELS, _BUDGET_VOXELS = 150_000, 450_000
 _LEAST_SIDE, _MOST_SIDE = 144, 512

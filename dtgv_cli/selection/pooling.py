@@ -6,8 +6,8 @@ over a few pixels it pulls no harder than the scene does, and so few photons cou
 
 import numpy as np
 
+from dtgv_cli.arrays.smoothing import smooth
 from dtgv_cli.camera.observation import Observation
-from dtgv_cli.smoothing import smooth
 
 # In photons to a pixel of the bright parts.
 _POOLED_BELOW = 2.0

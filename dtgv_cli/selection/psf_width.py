@@ -19,18 +19,21 @@ from typing import Self
 import numpy as np
 import scipy
 
-from dtgv_cli.notices import Notice
+from dtgv_cli.arrays.fourier import tukey_window
+from dtgv_cli.arrays.smoothing import fill, planes_of
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, Psf, full_widths_at_half_maximum, gaussian, regrid
 from dtgv_cli.selection.cross_validation import CrossValidation, noise_footprint
 from dtgv_cli.selection.parameters import Model
 from dtgv_cli.selection.patches import Patch
 from dtgv_cli.selection.search import descend
 from dtgv_cli.settings import Settings
-from dtgv_cli.smoothing import fill, planes_of
 
 # In radians per pixel. Beyond the last but one, only noise is expected.
 _RING_EDGES = np.geomspace(0.04, math.sqrt(2) * math.pi + 0.01, 42)
 _NOISE_FROM = 2.6
+# This share of each side of a tile fades out.
+_TAPER = 0.25
 _LEAST_SIDE, _TILE_SIDE = 16, 48
 # ln σ is the sum of `Spectrum.terms` times these, as `benchmarks/psf_width.py fit` finds them.
 LAW = (-0.799, 0.7, -0.195, -1.125, -0.21)
@@ -370,12 +373,7 @@ def _clean_tiles(patches: Sequence[Patch]) -> Iterator[np.ndarray]:
 
 def _transform(planes: np.ndarray) -> np.ndarray:
     """Under a Tukey window, without which the jump at the borders would swamp the fine detail."""
-
-    def taper(side: int) -> np.ndarray:
-        from_border = np.minimum(np.arange(1, side + 1), np.arange(side, 0, -1)) / (side + 1)
-        return np.sin(2 * np.pi * np.minimum(from_border, 0.25)) ** 2
-
-    window = np.outer(*map(taper, planes.shape[1:]))
+    window = tukey_window(planes.shape[1:], _TAPER)
     means = (planes * window).sum(axis=(1, 2), keepdims=True) / window.sum()
     return np.fft.rfft2((planes - means) * (window / math.sqrt(np.sum(window**2))))
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtgv_cli.camera.noise import NoiseModel
-from dtgv_cli.notices import Notice
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.selection.cross_validation import CrossValidation, lead
 from dtgv_cli.selection.parameters import Candidate, Model
 from dtgv_cli.selection.patches import Patch

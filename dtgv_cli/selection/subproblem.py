@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtgv_cli.arrays.smoothing import smooth
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.camera.observation import Observation
 from dtgv_cli.camera.residual import is_denoising
 from dtgv_cli.direction.field import CELL, Field, VolumeField, local_field, volume_field, volume_trust
@@ -16,11 +18,9 @@ from dtgv_cli.selection.penalties import balanced_penalties, tied_penalties
 from dtgv_cli.selection.pooling import pooled
 from dtgv_cli.selection.surround import Surround
 from dtgv_cli.settings import Settings
-from dtgv_cli.smoothing import smooth
 from dtgv_cli.solver.admm import Admm, Outcome, Stop
 from dtgv_cli.solver.problem import ROOT_FLOOR, Blur, Data, Penalties, Regulariser
 from dtgv_cli.solver.volume import nearest_inside
-from dtgv_cli.threads import map_threads
 
 # A count and no tolerance, so that all blocks of a frame get the same field.
 _FIRST_ITERATIONS = 8
@@ -151,7 +151,7 @@ class Subproblem:
             self._measure()
         regulariser, self._has_solved = self.regulariser(model, direction), True
         self.admm.set_model(model.lam, regulariser, self._balanced(model.lam, regulariser))
-        contrast = min(self._spread, most_contrast) * (_UNDER_CONES if self.admm.data.blur.has_cones else 1)
+        contrast = min(self._spread, most_contrast) * (_UNDER_CONES if self.admm.data.blur.has_missing_cone else 1)
         return self.admm.run(Stop(tol, max_iter, contrast * math.sqrt(size)), callback)
 
     def _run_briefly(self, model: Model) -> None:
@@ -175,7 +175,7 @@ class Subproblem:
         size = self.admm.data.b.size
         self._brightness = second / first if first > 0 else 1.0
         # Under cones the mean is as uncertain as the rest.
-        mean = 0.0 if self.admm.data.blur.has_cones else first / size
+        mean = 0.0 if self.admm.data.blur.has_missing_cone else first / size
         self._spread = max(self._spread, math.sqrt(max(second / size - mean**2, 0)))
 
     def _balanced(self, lam: float, regulariser: Regulariser) -> Penalties:

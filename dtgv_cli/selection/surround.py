@@ -12,9 +12,10 @@ from typing import Self
 import numpy as np
 import scipy
 
+from dtgv_cli.arrays.binning import binned, enlarged
+from dtgv_cli.arrays.smoothing import smooth
 from dtgv_cli.camera.observation import Scale
 from dtgv_cli.selection.grid import extend, grid_shape, padded, z_scale
-from dtgv_cli.smoothing import binned, enlarged, smooth
 from dtgv_cli.solver.admm import Admm
 from dtgv_cli.solver.problem import ROOT_FLOOR, Blur, Data, Penalties, Regulariser
 from dtgv_cli.solver.transform import Buffer, Transform
@@ -42,7 +43,7 @@ _ISOTROPIC = np.reshape([0, 0, 1, 1, 1], (5, 1, 1, 1))
 
 def surround_bins(shape: tuple[int, ...], blur: Blur) -> tuple[int, ...] | None:
     """How a frame is binned for its surround. None without cones, or if it is too large even so."""
-    if not blur.has_cones:
+    if not blur.has_missing_cone:
         return None
     in_z, across = 2 ** max(math.ceil(math.log2(shape[0] / _MOST_PLANES)), 0), _LEAST_BIN
     while across <= _MOST_BIN and in_z <= _MOST_BIN_IN_Z:

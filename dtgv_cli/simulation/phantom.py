@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from dtgv_cli.arrays.smoothing import smooth
 from dtgv_cli.simulation.kinds import KINDS, Kind
-from dtgv_cli.smoothing import smooth
 
 _STEP = 0.5
 _WIDTHS = (0.8, 1.2, 1.8, 2.6)

@@ -187,6 +187,6 @@ class Admm:
         if iteration in _TIGHTEN_AT and errors[-1] > _LEAST_FALL * min(errors[-15:-10]):
             return 1, 1, 1, _TIGHTEN, _TIGHTEN
         are_apart = step.residual > _MOST_APART * step.change
-        if iteration in (_BALANCE_AT if are_apart else (_LOOSEN_AT,)) and self.data.blur.has_cones:
+        if iteration in (_BALANCE_AT if are_apart else (_LOOSEN_AT,)) and self.data.blur.has_missing_cone:
             return (1, 1, 1, _TIGHTEN, 1) if are_apart else _LOOSER
         return None

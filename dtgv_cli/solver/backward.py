@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.solver.jit import kernel, part
 from dtgv_cli.solver.problem import AU, W1, W2, Data, Regulariser, U
 from dtgv_cli.solver.rows import (
@@ -19,7 +20,6 @@ from dtgv_cli.solver.rows import (
     threshold_row,
     vector_prox_row,
 )
-from dtgv_cli.threads import map_threads, split
 
 
 @part

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from dtgv_cli.bands import map_bands
+from dtgv_cli.arrays.bands import map_bands
+from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.solver.differences import REACH, first_across_rows, first_along_row, second_across_rows, second_along_row
 from dtgv_cli.solver.jit import kernel, part
 from dtgv_cli.solver.problem import AU, Data, Regulariser, U
@@ -22,7 +23,6 @@ from dtgv_cli.solver.rows import (
     tie_row,
 )
 from dtgv_cli.solver.tied import Tied
-from dtgv_cli.threads import map_threads, split
 
 
 @part

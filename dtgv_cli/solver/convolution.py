@@ -23,7 +23,7 @@ class Convolution:
         return tuple(side // 2 for side in self.kernel.shape)
 
     @property
-    def has_cones(self) -> bool:
+    def has_missing_cone(self) -> bool:
         """Its planes then keep their light far longer than their peaks."""
         if self.kernel.ndim < 3:
             return False

@@ -15,6 +15,7 @@ With the centred stencil x = u, and the matrix is the number h + ρ3 |Hessian|²
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.solver.convolution import Convolution
 from dtgv_cli.solver.differences import hessian_power
 from dtgv_cli.solver.jit import kernel, part
@@ -22,7 +23,6 @@ from dtgv_cli.solver.problem import AU, Data, Penalties, Regulariser, U
 from dtgv_cli.solver.rows import replace_image
 from dtgv_cli.solver.separable import SeparableBlur
 from dtgv_cli.solver.transform import Frequencies, Planes, Transform
-from dtgv_cli.threads import map_threads
 
 
 class FourierStep:

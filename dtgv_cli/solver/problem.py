@@ -67,7 +67,7 @@ class Blur(Protocol):
         """How far it carries light along each axis."""
 
     @property
-    def has_cones(self) -> bool:
+    def has_missing_cone(self) -> bool:
         """Whether light from far out of focus reaches the image, as in a widefield microscope."""
 
     def part(self, first_plane: int) -> "Blur":

@@ -13,8 +13,8 @@ from typing import Protocol
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.solver.transform import Buffer, Transform
-from dtgv_cli.threads import map_threads
 
 # In steps of the spectrum. Rings are narrower still within this radius, where the haze changes fastest with k.
 _RING_WIDTH, _NARROW_RADIUS = 0.45, 12
@@ -31,7 +31,7 @@ class RadialTransfer(Protocol):
     def reach(self) -> tuple[int, int, int]: ...
 
     @property
-    def has_cones(self) -> bool: ...
+    def has_missing_cone(self) -> bool: ...
 
     def matrices(self, k: np.ndarray, planes: np.ndarray, sources: np.ndarray, bins: tuple[int, ...]) -> np.ndarray:
         """[frequency, image plane, source plane], for `k` in cycles per unit of `pixel_size`.
@@ -51,8 +51,8 @@ class Rings:
         return tuple(-(-reach // size) for reach, size in zip(self.transfer.reach, self.bins, strict=True))
 
     @property
-    def has_cones(self) -> bool:
-        return self.transfer.has_cones
+    def has_missing_cone(self) -> bool:
+        return self.transfer.has_missing_cone
 
     def part(self, first_plane: int) -> "Rings":
         return replace(self, first_plane=self.first_plane + first_plane * self.bins[0])

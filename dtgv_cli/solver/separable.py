@@ -4,8 +4,8 @@ from typing import Self
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.solver.jit import kernel, part
-from dtgv_cli.threads import map_threads, split
 
 _MOST_TAPS = 36
 _TAPS_PER_PASS = 6

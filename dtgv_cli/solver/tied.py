@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.solver.differences import hessian_power
 from dtgv_cli.solver.problem import ROOT_FLOOR, Data, Penalties, Regulariser
 from dtgv_cli.solver.rows import replace_image
 from dtgv_cli.solver.transform import Buffer, Transform
-from dtgv_cli.threads import map_threads
 
 
 class Tied:

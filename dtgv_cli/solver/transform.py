@@ -4,16 +4,15 @@ The transforms over all axes but the first go in bands, and those along the firs
 in the cache from its FFT, through the solve, to its inverse FFT. The pieces do not depend on the number of threads.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.solver import fft
 from dtgv_cli.solver.lanes import REALS
-from dtgv_cli.threads import map_threads, split
 
 # Small enough for the cache, yet so large that threads seldom wait for the interpreter.
 _BAND_PIXELS, _STRIP_PIXELS = 2**17, 80_000
@@ -122,11 +121,6 @@ class Transform:
         if spectrum.ndim == 3:
             fft.along_columns(spectrum, spectrum, inverse=True)
         return fft.back_along_rows(spectrum, self.shape[-1])
-
-
-def fast_length(least: int, multiple_of: int = 1, radices: int = 2 * 3 * 5) -> int:
-    """The next length with no prime factor but those of `radices`. SciPy's function would cost a slow import."""
-    return next(n for n in itertools.count(least) if n % multiple_of == 0 and pow(radices, 64, n) == 0)
 
 
 def _pieces(length: int, about: float, lines: int = 1) -> list[slice]:

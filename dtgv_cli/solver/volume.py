@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.solver.differences import (
     FIRST_IN_Z,
     REACH,
@@ -32,7 +33,6 @@ from dtgv_cli.solver.rows import (
     tie_row,
 )
 from dtgv_cli.solver.tied import Tied
-from dtgv_cli.threads import map_threads, split
 
 _SLAB_PLANES = 2 * len(FIRST_IN_Z)
 _TIE, _HESSIAN = 0, 3

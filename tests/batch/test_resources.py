@@ -11,7 +11,7 @@ import tifffile
 from restore_helpers import QUICK, report, save, save_folder, stripes
 
 from dtgv_cli.batch import granted
-from dtgv_cli.quantities import parse_size
+from dtgv_cli.common.quantities import parse_size
 
 
 @pytest.fixture(autouse=True)

@@ -15,9 +15,9 @@ from dtgv_cli.batch import units
 from dtgv_cli.batch.tasks import Done
 from dtgv_cli.cli import progress
 from dtgv_cli.cli.interrupts import Interrupted
+from dtgv_cli.common.quantities import parse_size
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claimant
-from dtgv_cli.quantities import parse_size
 from dtgv_cli.restoration.core import Restoration
 
 IN_3D = ("--psf", "gauss:1,1,1", "--dims", "3", "--lambda", "5", "--anisotropy", "0.5", "--max-iter", "4")

@@ -113,7 +113,7 @@ def test_a_flat_psf_for_a_volume_is_warned_of(dtgv):
 def test_blocks_change_nothing(dtgv, monkeypatch):
     tifffile.imwrite("a.tif", draw("spread", (24, 96, 64), 3, 4).image.astype(np.uint16))
     (whole,) = found(dtgv, "a.tif", "--dims", 3, "--profile", "y")
-    monkeypatch.setattr("dtgv_cli.orientation.fibres._BLOCK", {3: (24, 32, 32)})
+    monkeypatch.setattr("dtgv_cli.orientation.tracing._BLOCK", {3: (24, 32, 32)})
     (parts,) = found(dtgv, "a.tif", "--dims", 3, "--profile", "y", "--threads", 2)
     np.testing.assert_allclose(parts["profile"], whole["profile"], atol=1e-3)
     assert "raise --max-memory" in dtgv("direction", "a.tif", "--dims", 3, "--max-memory", "100MB", status=1).stderr
@@ -123,7 +123,7 @@ def test_blocks_change_nothing(dtgv, monkeypatch):
 def test_workers_and_a_cluster_give_the_same_figures(dtgv, monkeypatch):
     distributed = pytest.importorskip("distributed")
     scan()
-    monkeypatch.setattr("dtgv_cli.orientation.fibres._BLOCK", {3: (28, 32, 32)})
+    monkeypatch.setattr("dtgv_cli.orientation.tracing._BLOCK", {3: (28, 32, 32)})
     alone = found(dtgv, "scan", "--sequence", "z", "--jobs", 1)[0]["orientation_tensor"]
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None) as cluster:
         for option in (("--jobs", 2, "--plot", "a.png"), ("--scheduler", cluster.scheduler_address)):

@@ -8,9 +8,9 @@ import pytest
 from scipy import ndimage
 
 from dtgv_cli import estimate_direction
-from dtgv_cli.direction.fibres.families import families_of
-from dtgv_cli.direction.fibres.tally import coarse_histogram, empty_histogram
 from dtgv_cli.direction.overall import unit_vector
+from dtgv_cli.orientation.fibres.families import families_of
+from dtgv_cli.orientation.fibres.tally import coarse_histogram, empty_histogram
 from dtgv_cli.orientation.frame import Frame, Sample
 
 draw = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/rods.py"))["draw"]

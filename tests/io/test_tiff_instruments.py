@@ -8,9 +8,9 @@ import pytest
 import tifffile
 from image_files import counts, levels, planes_of, read_all, read_each, rewrite, write_ome
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.metadata import Look
 from dtgv_cli.io.images.reader import set_members
-from dtgv_cli.optics import Optics
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ import tifffile
 from image_files import counts, read_all
 from vendor_files import lif_image, write_czi, write_deltavision, write_imaris, write_lif, write_nd2
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.recorded_optics import recorded_optics
-from dtgv_cli.optics import Optics
 
 czifile, h5py, liffile, mrc, mrcfile, nd2 = map(
     pytest.importorskip, ["czifile", "h5py", "liffile", "mrc", "mrcfile", "nd2"]

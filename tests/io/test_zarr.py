@@ -14,6 +14,7 @@ import pytest
 import tifffile
 from image_files import counts, read_all, read_each, rewrite
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.images.metadata import Look
 from dtgv_cli.io.images.ome_zarr import writer
@@ -23,7 +24,6 @@ from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.images.suffixes import is_zarr
 from dtgv_cli.io.images.writer import write_image
 from dtgv_cli.io.signatures import RESULT_SOFTWARE, is_result
-from dtgv_cli.optics import Optics
 
 zarr = pytest.importorskip("zarr")
 both_versions = pytest.mark.parametrize("version", ["0.4", "0.5"])

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.special import j1
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.psf_file import check_psf, load_psf, psf_dims
-from dtgv_cli.optics import Optics
 from dtgv_cli.psf.diffraction import Instrument, radial_profiles
 
 OIL = "na=1.4,wavelength=520nm,immersion=oil"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.optics import Optics
 from dtgv_cli.psf.diffraction import Instrument, radial_profiles
 
 OIL = "na=1.4,wavelength=520nm,excitation=488nm,immersion=oil"

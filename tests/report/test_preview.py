@@ -10,7 +10,7 @@ from image_files import AWKWARD_NAME, counts, spot, stripes
 from PIL import Image
 from scipy import ndimage
 
-from dtgv_cli.notices import Notice
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.report.preview import PreviewPanel, write_preview
 from dtgv_cli.report.views import detail_window, normalised_residual, overview
 from dtgv_cli.restoration.result import Result

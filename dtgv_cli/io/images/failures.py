@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import NoneType
 
+from dtgv_cli.common.limits import MAX_COMPRESSION_RATIO, MAX_PLANE_PIXELS, MAX_PLANES
 from dtgv_cli.errors import InputError
-from dtgv_cli.limits import MAX_COMPRESSION_RATIO, MAX_PLANE_PIXELS, MAX_PLANES
 
 EXPORT_AS_TIFF = "export it as a grey or RGB TIFF"
 LOSSY_WARNING = "it is JPEG-compressed, so its noise is not Poisson and block edges may sharpen; prefer the raw data"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dtgv_cli.quantities import microns_per, seconds_per
+from dtgv_cli.common.quantities import microns_per, seconds_per
 
 Colour = tuple[int, int, int]
 

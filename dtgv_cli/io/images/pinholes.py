@@ -4,8 +4,8 @@ import math
 import re
 from dataclasses import replace
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.metadata import number
-from dtgv_cli.optics import Optics
 
 # A square pinhole passes as much light as a round one that is this much wider.
 _SQUARE = 2 / math.sqrt(math.pi)

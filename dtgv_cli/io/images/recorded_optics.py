@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from dtgv_cli.common.optics import MODELLED, Optics
 from dtgv_cli.io.images.metadata import number
 from dtgv_cli.io.images.pinholes import with_pinhole
 from dtgv_cli.io.images.wavelengths import LONGEST_NM, SHORTEST_NM, TWO_PHOTON_NM, exciting_laser
-from dtgv_cli.optics import MODELLED, Optics
 
 _MEDIA = {"air": 1.0, "dry": 1.0, "water": 1.333, "glyc": 1.46, "sil": 1.406, "oil": 1.515}
 # Words that mean transmitted light wherever they stand in a name, and those that do only on their own.

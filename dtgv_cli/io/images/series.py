@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.failures import EXPORT_AS_TIFF, Unreadable, check_size, damaged, reading
 from dtgv_cli.io.images.metadata import Look
-from dtgv_cli.optics import Optics
 
 Index = dict[str, int]
 # An index as a tuple, in the order of the axes other than Y and X.

@@ -12,13 +12,13 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest, SuffixByteReques
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
+from dtgv_cli.common.limits import MAX_COMPRESSION_RATIO
 from dtgv_cli.io.images.chunks import DECODING_COPIES, check_chunk_size, chunk_grid, missing_chunks
 from dtgv_cli.io.images.failures import Unreadable, check_compression_ratio, damaged
 from dtgv_cli.io.images.ome_zarr.attributes import read_json
 from dtgv_cli.io.images.ome_zarr.folders import Folder
 from dtgv_cli.io.images.series import Region
 from dtgv_cli.io.images.suffixes import ZARR_FILES
-from dtgv_cli.limits import MAX_COMPRESSION_RATIO
 
 # Zarr 2 may name any codec of numcodecs. One of them, pickle, would run code from the file.
 _CODECS = {"blosc", "zstd", "lz4", "zlib", "gzip", "bz2", "lzma", "shuffle", "delta", "astype", "bitround"}

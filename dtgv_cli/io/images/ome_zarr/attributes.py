@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dtgv_cli.common.limits import MAX_REPORT_BYTES
 from dtgv_cli.io.images.ome_zarr.folders import Folder
-from dtgv_cli.limits import MAX_REPORT_BYTES
 
 SOFTWARE_KEY = "software"
 

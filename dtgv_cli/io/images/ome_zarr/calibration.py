@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dtgv_cli.common.quantities import microns_per
 from dtgv_cli.io.images.metadata import microns, pixel_size, seconds
 from dtgv_cli.io.images.ome_zarr.arrays import open_array
 from dtgv_cli.io.images.ome_zarr.folders import Folder
 from dtgv_cli.io.images.series import Series
-from dtgv_cli.quantities import microns_per
 
 _OPTIONS = {"X": "--pixel-size", "Z": "--z-step"}
 _UNREADABLE = "its scale or translation cannot be read, so neither is used; give --pixel-size and --z-step"

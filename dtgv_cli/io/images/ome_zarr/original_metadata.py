@@ -6,12 +6,12 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+from dtgv_cli.common.limits import MAX_REPORT_BYTES
 from dtgv_cli.io.images.ome_zarr.attributes import attributes_of
 from dtgv_cli.io.images.ome_zarr.folders import Folder
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.images.suffixes import is_zarr
 from dtgv_cli.io.images.tiff.ome import with_ome_metadata
-from dtgv_cli.limits import MAX_REPORT_BYTES
 
 _XML = "OME/METADATA.ome.xml"
 # From an image up through its well and row to the plate.

@@ -14,12 +14,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from tifffile import matlabstr2py, read_micromanager_metadata, read_ndtiff_index, read_scanimage_metadata
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.metadata import even_step, highest_count, microns, number, pixel_size, seconds
 from dtgv_cli.io.images.recorded_optics import if_any, recorded_optics
 from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.io.images.tiff.ome import PART_OF_A_SET, listed_files, with_ome_metadata
 from dtgv_cli.io.images.tiff.pages import Page, Pages, Stack
-from dtgv_cli.optics import Optics
 
 # A page's place along each axis, under NDTiff's names for them.
 Place = dict[str, Any]

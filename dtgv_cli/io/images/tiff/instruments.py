@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from tifffile import TiffFile, TiffPage
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.metadata import microns, number, pixel_size, seconds
 from dtgv_cli.io.images.recorded_optics import if_any, recorded_optics
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.images.tiff.pages import Pages, kind_of
 from dtgv_cli.io.images.wavelengths import band, bands_in, detected_wavelength
-from dtgv_cli.optics import Optics
 
 # Zeiss's older "Pixel Size" is that of an image this wide, whatever the real width.
 _ZEISS_REFERENCE_WIDTH = 1024

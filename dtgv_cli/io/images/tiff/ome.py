@@ -15,6 +15,7 @@ from xml.etree.ElementTree import Element
 
 from tifffile import TIFF, OmeXml, OmeXmlError, TiffFile
 
+from dtgv_cli.common.quantities import microns_per, seconds_per
 from dtgv_cli.io.images.failures import Unreadable, check_size
 from dtgv_cli.io.images.metadata import Colour, even_step, highest_count, microns, number, pixel_size, seconds
 from dtgv_cli.io.images.recorded_optics import if_any
@@ -22,7 +23,6 @@ from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.io.images.subsets import flat_number
 from dtgv_cli.io.images.tiff.ome_optics import channel_optics
 from dtgv_cli.io.images.tiff.pages import Page, Pages, Stack, is_thumbnail, kind_of
-from dtgv_cli.quantities import microns_per, seconds_per
 
 _OPENING_TAG = re.compile(r"<(?:[\w.-]+:)?OME(?=[\s>])[^>]*")
 PART_OF_A_SET = "the other files of its OME set are not all beside it under their own names, so it is restored alone"

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from xml.etree.ElementTree import Element
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.metadata import microns
 from dtgv_cli.io.images.recorded_optics import medium_in_use, processing_doubts, recorded_optics
 from dtgv_cli.io.images.wavelengths import Band, band, detected_wavelength, passed
-from dtgv_cli.optics import Optics
 
 # By AcquisitionMode. Any other mode is named as it stands, and fits no model.
 _MODALITIES = {

@@ -11,13 +11,13 @@ import mrc
 import numpy as np
 from mrc.lenses import D as LENSES
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.failures import check_size, damaged
 from dtgv_cli.io.images.metadata import highest_count, microns, number, pixel_size, seconds
 from dtgv_cli.io.images.recorded_optics import if_any, processing_doubts, recorded_optics
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.images.subsets import account_for_planes, flat_number
 from dtgv_cli.io.images.vendors.uncompressed import uncompressed_series
-from dtgv_cli.optics import Optics
 
 _HEADER_BYTES = 1024
 # Where the header has its byte-order mark, and the length of the extended header.

@@ -12,6 +12,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dtgv_cli.common.optics import Optics
+from dtgv_cli.common.quantities import microns_per
 from dtgv_cli.io.images.chunks import DECODING_COPIES, check_chunk_size, chunk_grid, unstored_warning
 from dtgv_cli.io.images.failures import Unreadable, check_compression_ratio, check_size, damaged
 from dtgv_cli.io.images.metadata import Colour, Look, highest_count, microns, number, pixel_size, seconds
@@ -19,8 +21,6 @@ from dtgv_cli.io.images.recorded_optics import if_any, recorded_optics
 from dtgv_cli.io.images.series import Position, Region, Series
 from dtgv_cli.io.images.subsets import account_for_planes, held_parts
 from dtgv_cli.io.images.wavelengths import bands_in, detected_wavelength
-from dtgv_cli.optics import Optics
-from dtgv_cli.quantities import microns_per
 
 _MODALITIES = {"sheet|spim": "light-sheet", "bright": "brightfield", "photon": "two-photon", "tirf": "TIRF"}
 _MODALITIES |= {"sted": "STED", "spinning|nipkow": "spinning-disk", "confocal": "confocal", "wide": "widefield"}

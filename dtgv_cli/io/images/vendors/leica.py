@@ -15,6 +15,7 @@ from xml.etree.ElementTree import Element
 import liffile
 import numpy as np
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.failures import Unreadable, check_size, damaged, left_out_because
 from dtgv_cli.io.images.metadata import Look, highest_count, microns, number, pixel_size, seconds
 from dtgv_cli.io.images.recorded_optics import if_any, processing_doubts, recorded_optics
@@ -22,7 +23,6 @@ from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.io.images.subsets import account_for_planes, held_parts
 from dtgv_cli.io.images.vendors.uncompressed import uncompressed_series
 from dtgv_cli.io.images.wavelengths import TWO_PHOTON_NM, band, detected_wavelength
-from dtgv_cli.optics import Optics
 
 # By DimID. Sweeps of the emission and of the excitation are both tifffile's wavelength axis.
 _AXES = {1: "X", 2: "Y", 3: "Z", 4: "T", 5: "E", 6: "A", 9: "E", 10: "M"}

@@ -9,10 +9,10 @@ from typing import Any
 import nd2
 from nd2.structures import Channel
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.metadata import number
 from dtgv_cli.io.images.recorded_optics import recorded_optics
 from dtgv_cli.io.images.wavelengths import LONGEST_NM, SHORTEST_NM, Band, detected_wavelength, passed
-from dtgv_cli.optics import Optics
 
 # The first of a channel's flags that is here gives its modality.
 _MODALITIES = {

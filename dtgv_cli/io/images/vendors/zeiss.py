@@ -15,6 +15,7 @@ import czifile
 import imagecodecs
 import numpy as np
 
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.chunks import DECODING_COPIES
 from dtgv_cli.io.images.failures import EXPORT_AS_TIFF, Unreadable, check_compression_ratio, damaged
 from dtgv_cli.io.images.metadata import Colour, Look, highest_count, microns, number, pixel_size, seconds
@@ -22,7 +23,6 @@ from dtgv_cli.io.images.recorded_optics import if_any, medium_in_use, recorded_o
 from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.io.images.subsets import account_for_planes, held_parts
 from dtgv_cli.io.images.wavelengths import Band, band, bands_in, detected_wavelength, passed
-from dtgv_cli.optics import Optics
 
 # An entry of czifile's directory, which locates one plane of one tile.
 Block = Any

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from dtgv_cli.quantities import parse_length, parse_number, parse_size
+from dtgv_cli.common.quantities import parse_length, parse_number, parse_size
 
 Parser = Callable[[object], object]
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtgv_cli.direction.fibres.in_volume import half_sphere
-from dtgv_cli.direction.fibres.tally import AZIMUTHS, ELEVATIONS, angles_in_space
+from dtgv_cli.orientation.fibres.in_volume import half_sphere
+from dtgv_cli.orientation.fibres.tally import AZIMUTHS, ELEVATIONS, angles_in_space
 
 _NODES = 800
 # σ of the smoothing in degrees, for a plane and a volume. Peaks closer than about three times this are one.

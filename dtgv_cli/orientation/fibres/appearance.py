@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from dtgv_cli.direction.fibres.grid import Grid, second_difference
+from dtgv_cli.orientation.fibres.grid import Grid, second_difference
 
 _SIGMAS = 0.9 * 2 ** (np.arange(9) / 2)
 # Smoothed by σ, Gaussian lines of width s have a mean squared Laplacian of (σ² + s²)^−2.5. Times σ^p, it peaks at

@@ -7,7 +7,7 @@ faint one is still found where a bright one crosses it.
 import numpy as np
 import scipy
 
-from dtgv_cli.direction.fibres.grid import Grid, Pieces, second_difference
+from dtgv_cli.orientation.fibres.grid import Grid, Pieces, second_difference
 
 _ANGLES = 24
 _STEP = np.pi / _ANGLES

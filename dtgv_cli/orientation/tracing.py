@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from dtgv_cli.direction.fibres.appearance import Appearance
-from dtgv_cli.direction.fibres.grid import Grid, Pieces
-from dtgv_cli.direction.fibres.in_plane import pieces_in_plane
-from dtgv_cli.direction.fibres.in_volume import pieces_in_volume
-from dtgv_cli.direction.fibres.tally import Tally
 from dtgv_cli.orientation.blocks import Block, Workers, blocks_of, within
+from dtgv_cli.orientation.fibres.appearance import Appearance
+from dtgv_cli.orientation.fibres.grid import Grid, Pieces
+from dtgv_cli.orientation.fibres.in_plane import pieces_in_plane
+from dtgv_cli.orientation.fibres.in_volume import pieces_in_volume
+from dtgv_cli.orientation.fibres.tally import Tally
 from dtgv_cli.orientation.frame import Cleaning, Frame, Sample
 from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS
 

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from dtgv_cli.direction.fibres.grid import Pieces
 from dtgv_cli.direction.overall import angles_of
+from dtgv_cli.orientation.fibres.grid import Pieces
 
 _LEVELS_PER_OCTAVE = 3
 # Ridges with less than this part of the usual fibre's contrast are halos, ringing, or the matrix's own texture.

@@ -4,12 +4,10 @@ Importing scipy.ndimage takes a seventh of the time of a small image, and an ord
 modules on its way write `scipy.ndimage.name`, which SciPy loads on first use.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy
 
-from dtgv_cli.bands import Band, map_bands
+from dtgv_cli.arrays.bands import Band, map_bands
 
 _TRUNCATE = 3.0
 
@@ -82,34 +80,3 @@ def fill(image: np.ndarray, known: np.ndarray) -> np.ndarray:
     total, count = pair_up.reshape(2, -1, 2, (width + 1) // 2, 2).sum(axis=(2, 4))
     coarse = fill(total / np.maximum(count, 1), count > 0).repeat(2, axis=0).repeat(2, axis=1)
     return np.where(reached, filled, coarse[:height, :width])
-
-
-def binned(image: np.ndarray, bins: Sequence[int]) -> np.ndarray:
-    """The means of boxes of this size, as float32. The last along each axis may be smaller. NaN spreads."""
-    for axis, size in enumerate(bins):
-        if size > 1:
-            lines = np.moveaxis(image, axis, 0)
-            sums = lines[::size].astype(np.float32)
-            for part in (lines[first::size] for first in range(1, size)):
-                sums[: len(part)] += part
-            sums[:-1] /= size
-            sums[-1:] /= len(lines) % size or size
-            image = np.moveaxis(sums, 0, axis)
-    return image.astype(np.float32, copy=False)
-
-
-def enlarged(coarse: np.ndarray, bins: Sequence[int], places: Sequence[np.ndarray], periodic: bool) -> np.ndarray:
-    """The linear interpolant of a binned volume, at these whole places along each axis of the fine grid."""
-    lines = []
-    for side, size, at in zip(coarse.shape, bins, places, strict=True):
-        place = (at + 0.5) / size - 0.5
-        below = np.floor(place).astype(int)
-        pair = np.array([below, below + 1])
-        lines.append((pair % side if periodic else pair.clip(0, side - 1), (place - below).astype(coarse.dtype)))
-    (planes, of_planes), (rows, of_rows), (columns, of_columns) = lines
-    fine = np.empty([len(at) for at in places], coarse.dtype)
-    for target, pair, share in zip(fine, planes.T, of_planes, strict=True):
-        plane = (1 - share) * coarse[pair[0]] + share * coarse[pair[1]]
-        plane = (1 - of_columns) * plane.take(columns[0], 1) + of_columns * plane.take(columns[1], 1)
-        target[:] = (1 - of_rows[:, None]) * plane[rows[0]] + of_rows[:, None] * plane[rows[1]]
-    return fine

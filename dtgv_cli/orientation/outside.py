@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from dtgv_cli.camera.bad_pixels import find_no_data
-from dtgv_cli.direction.fibres.appearance import curvature_moments, white_noise
+from dtgv_cli.orientation.fibres.appearance import curvature_moments, white_noise
 
 # In pixels: the side of a cell whose median is a level, of the smallest region, and the rim that the tests leave out.
 _CELL, _SMOOTHED, _LEAST_AIR, _RIM = 6, 5, 9, 4

@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from dtgv_cli.direction.fibres.grid import Grid, Pieces, second_difference
+from dtgv_cli.orientation.fibres.grid import Grid, Pieces, second_difference
 
 # A peak lies this many deviations above the noise.
 _CLEAR = 3.0

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from dtgv_cli.threads import map_threads, split
+from dtgv_cli.arrays.threads import map_threads, split
 
 Value = TypeVar("Value")
 
