@@ -31,6 +31,7 @@ from dtgv_cli.io.images.ome_zarr.writer import write_zarr
 from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.psf_file import load_psf
+from dtgv_cli.restoration.core import Room
 from dtgv_cli.settings import from_values, parse_values
 from dtgv_cli.simulation.camera import expose
 from dtgv_cli.simulation.phantom import fibre_phantom
@@ -190,8 +191,8 @@ def volume(folder: Path, tiny: bool) -> Iterator[Row]:
     settings, options = from_values(parse_values(given))
     (job,) = make_plan([str(path)], settings, options, None).jobs
     room = options.max_memory - DASK_BYTES - job.demand.outside_solver
-    with open_image(path) as image, open_source(image, 0, job.request, room) as source:
-        count = len(source.restoration.blocks(source.restoration.choose(source.restoration.channels[0])))
+    with open_image(path) as image, open_source(image, 0, job.request, Room(room)) as source:
+        count = len(source.restoration.blocks(source.layout.channels[0]))
 
     killed, resumed = attempt(folder, command, count // 2), attempt(folder, command, np.inf)
     kept, total = map(int, re.findall(r"with (\d+) of (\d+) parts done", resumed.log)[0])

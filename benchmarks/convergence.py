@@ -17,8 +17,9 @@ from microscope import VOXEL, Microscope, gain_db
 
 from dtgv_cli import restore
 from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.restoration.blocks import Block, _overlaps, _spans
-from dtgv_cli.selection.surround import Surround
+from dtgv_cli.model.out_of_field import OutOfFieldLight
+from dtgv_cli.restoration.blocks import Block, cut_into_blocks
+from dtgv_cli.restoration.memory_plan import MemoryPlan
 
 SCOPE, SHAPE = Microscope(sample=1.36, depth_um=7.0), (28, 64, 64)
 SCENES = ("spots", 100), ("sparse fibres", 300), ("dense fibres", 1000), ("nuclei", 1000)
@@ -28,14 +29,13 @@ def apart(image: np.ndarray, other: np.ndarray) -> str:
     return f"{np.linalg.norm(image - other) / np.linalg.norm(other):.1%}"
 
 
-def around_flat(*arguments: object, around=Surround.around) -> tuple[np.ndarray, np.ndarray]:
+def around_flat(*arguments: object, around=OutOfFieldLight.around) -> tuple[np.ndarray, object]:
     haze, start = around(*arguments)
-    return haze, np.full_like(start, start.mean())
+    return haze, lambda: np.full_like(start(), start().mean())
 
 
-def in_eight(shape: tuple[int, ...], blur: object, *_: object) -> list[Block]:
-    z, y, x = (_spans(side, 2, overlap, 4, False) for side, overlap in zip(shape, _overlaps(shape, blur), strict=True))
-    return [Block((plane, row, column)) for plane in z for row in y for column in x]
+def in_eight(plan: MemoryPlan, *_: object) -> list[Block]:
+    return cut_into_blocks(plan.shape, (2, 2, 2), plan.blur, periodic=False)
 
 
 def repeated(counts: np.ndarray) -> list[np.ndarray]:
@@ -58,16 +58,16 @@ def row(scene: tuple[str, int]) -> list[object]:
     longer = run(counts, SCOPE.spec, tol=0, max_iter=3 * result.iterations).image
     # A field is read from the first iterations, so it would make another problem of another start.
     closely = partial(run, counts, SCOPE.spec, direction="none", anisotropy=1, tol=4e-5, max_iter=2000)
-    with mock.patch.object(Surround, "around", around_flat):
+    with mock.patch.object(OutOfFieldLight, "around", around_flat):
         flat = closely().image
     kernel = load_psf(SCOPE.spec, dims=3, pixel_size_um=(0.1, 0.1), z_step_um=0.25, image_shape=SHAPE).kernel
-    plain, padded = (run(counts, np.pad(kernel, [(empty, empty), (0, 0), (0, 0)])).image for empty in (0, 4))
+    tight, padded = (run(counts, np.pad(kernel, [(empty, empty), (0, 0), (0, 0)])).image for empty in (0, 4))
 
     large, truth = SCOPE.expose(scene[0], (48, 96, 96), scene[1], seed=92)
     whole = gain_db(run(large, SCOPE.spec).image, large, truth)
-    with mock.patch("dtgv_cli.restoration.core.plan_blocks", in_eight):
+    with mock.patch.object(MemoryPlan, "blocks", in_eight):
         cut = gain_db(run(large, SCOPE.spec).image, large, truth)
-    changes = (longer, result.image), (flat, closely().image), (padded, plain), repeated(counts)
+    changes = (longer, result.image), (flat, closely().image), (padded, tight), repeated(counts)
     return [scene[0], *(apart(*pair) for pair in changes), f"{cut - whole:+.2f} dB"]
 
 

@@ -3,7 +3,7 @@
 python benchmarks/fit.py penalties backward|centred [SCENES]
 python benchmarks/fit.py guess centred [SCENES]
 
-It prints the table for selection/penalties.py, or the row for selection/cross_validation.py, and how far the present
+It prints the table for solver/rho.py, or the row for selection/cross_validation.py, and how far the present
 and the new constants lie from each scene's own best. A run takes a few minutes.
 """
 
@@ -18,17 +18,20 @@ from scenes import KINDS, draw
 from scipy import ndimage
 from scipy.signal import fftconvolve
 
-from dtgv_cli.camera.observation import Levels, Observation, flux_factor, observe
-from dtgv_cli.direction.overall import global_direction
+from dtgv_cli.camera.flux import flux_factor, flux_sums
+from dtgv_cli.camera.observation import Observation, observe
 from dtgv_cli.io.psf_file import load_psf
+from dtgv_cli.model.build import build_problem
+from dtgv_cli.model.parameters import Parameters
+from dtgv_cli.model.problem import Schedule
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.selection.cross_validation import GUESS, guess_bases, guess_lam
-from dtgv_cli.selection.parameters import Model
-from dtgv_cli.selection.penalties import LAWS, balanced_penalties, penalty_bases
 from dtgv_cli.selection.search import descend
-from dtgv_cli.selection.subproblem import Place, Subproblem
 from dtgv_cli.settings import Settings
-from dtgv_cli.solver.admm import Admm, Stop
-from dtgv_cli.solver.convolution import Convolution
+from dtgv_cli.solver.backends import CompiledBackend
+from dtgv_cli.solver.blurs.convolution import Convolution
+from dtgv_cli.solver.rho import LAWS, law_bases, penalties_for
+from dtgv_cli.solver.solve import solve, solve_pilot
 
 ITERATIONS, TO_CONVERGE = 16, 150
 # Few scenes cannot fix every power, so each is held to its present value by as much as this many scenes.
@@ -36,7 +39,7 @@ RIDGE = 1.0
 SIDE, MARGIN = 160, 8
 
 
-def exposure(seed: int) -> tuple[Observation, np.ndarray]:
+def exposure(seed: int) -> tuple[Observation, Convolution, np.ndarray]:
     """A scene, a blur and a light level at random.
 
     Every other scene is thin, uneven lines on a dark ground. Of the rest, some lie on grey.
@@ -55,43 +58,37 @@ def exposure(seed: int) -> tuple[Observation, np.ndarray]:
     inside = (slice(MARGIN, -MARGIN),) * 2
     blurred = fftconvolve(scene, psf, "same")[inside].clip(0)
     scale = math.exp(random.uniform(*np.log([2, 1000]))) / blurred.mean()
-    return observe(random.poisson(scale * blurred), psf, Levels(), np.dtype(np.float32)), scale * scene[inside]
+    return observe(random.poisson(scale * blurred), Recipe.of(), psf), Convolution(psf), scale * scene[inside]
 
 
 def best_lam(_: str, seed: int) -> tuple[list[float], list[float]]:
     """The logarithms of the guess's bases, and of the λ at which no direction comes closest to the truth."""
-    seen, truth = exposure(seed)
-    subproblem, direction = Subproblem(seen, Place(Convolution(seen.psf)), Settings()), global_direction(seen.b)
+    observation, blur, truth = exposure(seed)
 
     def error(lam: float) -> float:
-        subproblem.solve(Model(lam, "none", 1.0), direction, 2e-3, 25)
-        image = seen.in_input_units(subproblem.u, flux_factor(seen.flux_sums(subproblem.blurred)))
+        solution = solve(build_problem(observation, blur, Parameters(lam), Recipe.of()))
+        image = observation.in_input_units(solution.u, flux_factor(flux_sums(observation, solution.blurred)))
         return float(np.sum((image - truth) ** 2))
 
-    found = descend(error, guess_lam(seen.scale, 2), 2, 1e-3, 1e6)
-    return [1, *np.log(guess_bases(seen.scale.statistics))], [math.log(found)]
+    found = descend(error, guess_lam(observation.statistics, 2), 2, 1e-3, 1e6)
+    return [1, *np.log(guess_bases(observation.statistics))], [math.log(found)]
 
 
 def best_penalties(law: str, seed: int) -> tuple[list[float], list[float]]:
     """The logarithms of the law's bases, and of the penalties that come closest to the minimiser in a short solve."""
     random, centred = np.random.default_rng(seed), law != "backward"
-    seen, _ = exposure(seed)
-    statistics = seen.scale.statistics
-    subproblem = Subproblem(seen, Place(Convolution(seen.psf)), Settings(stencil=law, penalty="linear"))
-    kind = random.choice(["none", "global", "local"])
+    observation, blur, _ = exposure(seed)
+    kind = str(random.choice(["none", "global", "local"]))
     a = 1.0 if kind == "none" else math.exp(random.uniform(math.log(0.06), 0))
-    model = Model.like_plain(guess_lam(seen.scale, 2) * random.lognormal(0, 0.4), kind, a)
+    parameters = Parameters.as_smooth_as(guess_lam(observation.statistics, 2) * random.lognormal(0, 0.4), kind, a)
+    problem = build_problem(observation, blur, parameters, Recipe.of(Settings(stencil=law, penalty="linear")))
     if kind == "local":
-        subproblem.find_field(model.plain_lam)
-    regulariser = subproblem.regulariser(model, global_direction(seen.b))
-    start, inside = subproblem.admm.u().copy(), tuple(map(slice, seen.b.shape))
-    usual = balanced_penalties(model.lam, regulariser, statistics, centred)
+        pilot = solve_pilot(problem, CompiledBackend())
+        problem = replace(pilot.problem, start=pilot.on_grid)
+    usual = penalties_for(problem)
 
     def solved(rho: list[float], iterations: int) -> np.ndarray:
-        admm = Admm(subproblem.admm.data, start, centred=centred)
-        admm.set_model(model.lam, regulariser, replace(usual, rho=tuple(rho)))
-        admm.run(Stop(0, iterations))
-        return admm.u(inside)
+        return solve(replace(problem, schedule=Schedule(0, iterations, tuple(rho), usual.relaxation))).u
 
     rho = list(usual.rho)
     minimiser = solved(rho, TO_CONVERGE)
@@ -101,8 +98,8 @@ def best_penalties(law: str, seed: int) -> tuple[list[float], list[float]]:
 
     for block in (3, 0, 2) if centred else (3, 0, 2, 1):
         rho[block] = descend(partial(distance, block), rho[block], 2.5, rho[block] / 40, rho[block] * 40)
-    scale, bases = penalty_bases(model.lam, regulariser, statistics)
-    return list(np.log(bases)), list(np.log(np.array(rho) / scale))
+    scale, bases = law_bases(problem)
+    return list(np.log(bases)), list(np.log(np.array(rho[:4]) / scale))
 
 
 def main(what: str, law: str, scenes: str = "48") -> None:

@@ -18,10 +18,10 @@ from scipy import ndimage
 
 import dtgv_cli
 from dtgv_cli.camera.observation import Levels
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.kernel import Psf, gaussian
 from dtgv_cli.selection.patches import Patch, Sample
 from dtgv_cli.selection.psf_width import check_psf_width, measure_spectrum
-from dtgv_cli.settings import Settings
 
 # None of these may be in held_out.py.
 PHOTOGRAPHS = (
@@ -141,7 +141,12 @@ def check(cases: int, dims: int) -> None:
         kind = kinds[case % len(kinds)]
         counts, _, sigmas = exposure(kind, 20_000 + case, dims)
         psfs = (Psf(gaussian(tuple(factor * sigma for sigma in sigmas))) for factor in factors)
-        blamed[kind].append([bool(check_psf_width(psf, patches_of(counts), Settings(), 1, Z_RATIO)) for psf in psfs])
+        blamed[kind].append(
+            [
+                bool(check_psf_width(psf, patches_of(counts), Recipe.of(dims=counts.ndim, z_ratio=Z_RATIO)))
+                for psf in psfs
+            ]
+        )
     rows = [(kind, *(f"{n} of {len(b)}" for n in np.sum(b, axis=0))) for kind, b in blamed.items()]
     print_table(("scenes", "right PSF blamed", "30% too wide", "60% too wide"), rows)
 

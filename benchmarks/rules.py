@@ -22,9 +22,9 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from dtgv_cli import restore
-from dtgv_cli.direction.field import local_field
+from dtgv_cli.model.plane_field import plane_field
 
-ROOMS = "restoration", "selection", "camera", "model", "solver", "direction/field.py"
+ROOMS = "restoration", "selection", "camera", "model", "solver", "psf"
 STACK, SHAPES = (20, 48, 48), {2: (144, 144), 3: (36, 64, 64)}
 
 
@@ -82,9 +82,14 @@ def packed() -> float:
 CONFOCAL, DENSE = drawn(*2 * ("fibres", "spots", "nuclei"), photons=30, dims=3), stacks("dense fibres", 1000)
 # For each rule: what it is scored on, and the name and the value that switch it off.
 RULES: dict[str, tuple[str, Callable[[], float], str, object]] = {
-    "surround": ("widefield nuclei", stacks("nuclei", 1000), "selection.surround.MOST_VOXELS", 0),
-    "evenness": ("dense widefield fibres", DENSE, "selection.surround._EVENNESS_OF_DETAIL", 0.0),
-    "lamp": ("the same, 2% flicker", stacks("dense fibres", 1000, flicker=0.02), "selection.surround._MOST_FLICKER", 0),
+    "out-of-field": ("widefield nuclei", stacks("nuclei", 1000), "restoration.summary.coarse_bins", lambda *_: None),
+    "Tikhonov": ("dense widefield fibres", DENSE, "selection.out_of_field._TIKHONOV_OF_DETAIL", 0.0),
+    "illumination": (
+        "the same, 2% flicker",
+        stacks("dense fibres", 1000, flicker=0.02),
+        "selection.out_of_field._MOST_FLICKER",
+        0,
+    ),
     "misfit": (
         "bright spots, wrong PSF",
         stacks("spots", 5000, Microscope(spherical=0.1)),
@@ -92,26 +97,26 @@ RULES: dict[str, tuple[str, Callable[[], float], str, object]] = {
         1e9,
     ),
     "linear": ("packed balls in a volume", packed, "selection.search._FILLED", 1e9),
-    "edges": ("dim confocal stacks", CONFOCAL, "direction.field._EDGE_POWER", 0.0),
-    "trust": (
+    "edges": ("dim confocal stacks", CONFOCAL, "model.volume_field.EDGE_POWER", 0.0),
+    "confidence": (
         "spots in planes",
         drawn("spots", "spots", direction="local", anisotropy=0.2),
-        "selection.subproblem.local_field",
-        lambda image, threads, periodic, _: local_field(image, threads, periodic),
+        "model.problem.plane_field",
+        lambda image, threads, periodic, _: plane_field(image, threads, periodic),
     ),
-    "bend": ("spots in volumes", drawn(*6 * ("spots",), photons=300, dims=3), "direction.field._BEND_OF_SPOTS", 1e9),
+    "bend": ("spots in volumes", drawn(*6 * ("spots",), photons=300, dims=3), "model.volume_field._BEND_OF_SPOTS", 1e9),
     "restoring": ("dim confocal stacks", CONFOCAL, "selection.search._RESTORING_FACTOR", 1.0),
     "flux": (
         "the light of dim planes",
         drawn("fibres", "spots", "nuclei", photons=3, measure=kept_light),
-        "restoration.frame.flux_factor",
+        "restoration.corrections.flux_factor",
         lambda _: 1.0,
     ),
-    "faint": ("the light of faint spots", faint_spots, "restoration.bias._LEAST_ERRORS", (1e9,)),
+    "faint": ("the light of faint spots", faint_spots, "restoration.faint_spots._LEAST_ERRORS", (1e9,)),
     "pooling": (
         "single photons in volumes",
         drawn("fibres", "nuclei", "textures", blur=0, photons=0.3, dims=3),
-        "selection.pooling._POOLED_BELOW",
+        "model.pooling._POOLED_BELOW",
         0.0,
     ),
     "excess": (
@@ -132,7 +137,7 @@ def row(rule: str) -> tuple[str, ...]:
 
 
 def count(package: Path) -> None:
-    files = [path for room in ROOMS for path in package.glob(room if room.endswith(".py") else f"{room}/*.py")]
+    files = [path for room in ROOMS for path in package.glob(f"{room}/**/*.py")]
     texts = [path.read_text(encoding="utf-8") for path in files]
     values = [node.value for text in texts for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Constant)]
     constants = sum(type(value) in (int, float) and value not in (0, 1, 2) for value in values)

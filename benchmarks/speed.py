@@ -13,6 +13,7 @@ import timeit
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.fft
@@ -22,7 +23,8 @@ from common import DTGV, RICHARDSON_LUCY, clean_image, large_exposure, print_tab
 from dtgv_cli import restore
 from dtgv_cli.io.psf_file import load_psf
 from dtgv_cli.simulation.camera import expose, photons_for_snr
-from dtgv_cli.solver.transform import Transform
+from dtgv_cli.solver.compiled import fft
+from dtgv_cli.solver.compiled.transform import Transform
 
 Row = tuple[str, str]
 
@@ -52,6 +54,16 @@ def transforms() -> Iterator[Row]:
         lambda: timeit.timeit(lambda: scipy.fft.irfftn(scipy.fft.rfftn(volume)), number=1),
     )
     yield "a pair of FFTs of a volume, over SciPy's", f"{ratio:.2f}"
+
+    image = large_exposure((1024, 1024))
+    iteration = partial(iteration_seconds, image, "local", penalty="root")
+
+    def with_numpy() -> float:
+        """A length for which there is no plan goes to NumPy."""
+        with mock.patch.object(fft, "_plan", return_value=()):
+            return iteration()
+
+    yield "an iteration at 1024², over one with NumPy's FFTs", f"{median_ratio(iteration, with_numpy)[0]:.2f}"
 
 
 def scaling() -> Iterator[Row]:

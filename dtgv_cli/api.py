@@ -26,10 +26,13 @@ from dtgv_cli.orientation.frame import Frame
 from dtgv_cli.orientation.measure import measure
 from dtgv_cli.orientation.options import blur_of, parse_window, spacing_of, window_in_pixels
 from dtgv_cli.orientation.result import Orientation
-from dtgv_cli.restoration.core import GivenPsf, Restoration
+from dtgv_cli.restoration.core import Restoration, Room
+from dtgv_cli.restoration.layout import GivenPsf, Layout
 from dtgv_cli.restoration.result import ChannelResult, Result, mean_residual
 from dtgv_cli.restoration.uncertainty import error_warnings, resolution_of_frames
 from dtgv_cli.settings import OPTIONS, RunOptions, Settings, parse_values
+from dtgv_cli.solver.backends import Backend
+from dtgv_cli.solver.devices import backend_for, check_device, gpu_bytes, is_gpu
 
 PathLike = str | os.PathLike[str]
 PerChannel = float | str | Sequence[float | str]
@@ -73,6 +76,7 @@ def restore(
     reference: ArrayLike | None = None,
     threads: int | None = None,
     uncertainty: bool | None = None,
+    device: str | None = None,
     **other_spellings: object,
 ) -> Result:
     """Deblur and denoise an image or a stack of photon counts, as `dtgv restore` does.
@@ -84,8 +88,8 @@ def restore(
 
     The keywords from `pixel_size` to `precision` are the command's options, with `lam` for lambda, and None for the
     default. They override `config`: a YAML file, a shipped name or a dict. A ground truth as `reference` fills
-    `Result.metrics`. One thread is used unless `threads` says otherwise. `uncertainty` fills `Result.error` and
-    `Result.resolution`.
+    `Result.metrics`. One thread is used unless `threads` says otherwise, and `device` is what `--device` takes.
+    `uncertainty` fills `Result.error` and `Result.resolution`.
 
     Nothing is printed: see `Result.warnings` and `Result.converged`. A bad argument raises a ValueError that names it.
     """
@@ -96,7 +100,9 @@ def restore(
         given |= {"psf": "none"} if psf is not None else {}
         given["background"], dark_arrays = _with_names_for_arrays(background)
         settings, options = _settings_and_options(config, given | other_spellings)
-        typed = parse_values({"threads": threads, "uncertainty": uncertainty})
+        typed = parse_values({"threads": threads, "uncertainty": uncertainty, "device": device})
+        device = typed.get("device", options.device)
+        check_device(device, settings.precision)
         stack = _as_series(image, axes, "image")
         truth = None if reference is None else _as_truth(reference, stack)
         specs = _as_specs(psf, settings)
@@ -105,10 +111,10 @@ def restore(
             for spec in specs
         ]
         dark_frames = {name: _dark_planes(name, dark_arrays.get(name)) for name in settings.dark_frames}
-        restoration = Restoration(stack, settings, blurs, truth=truth, dark_frames=dark_frames)
-        return _restore_stack(
-            restoration, stack, typed.get("threads", 1), typed.get("uncertainty", options.uncertainty)
-        )
+        backend = backend_for(device, typed.get("threads", 1))
+        room = Room(None, device, gpu_bytes(backend.name) if is_gpu(device) else None)
+        restoration = Restoration(Layout(stack, settings, blurs, truth, dark_frames), room)
+        return _restore_stack(restoration, stack, backend, typed.get("uncertainty", options.uncertainty))
 
 
 def estimate_direction(
@@ -161,35 +167,37 @@ def _as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | Literal["auto", 
     return array
 
 
-def _restore_stack(restoration: Restoration, stack: Series, threads: int, uncertainty: bool) -> Result:
+def _restore_stack(restoration: Restoration, stack: Series, backend: Backend, uncertainty: bool) -> Result:
+    layout = restoration.layout
+
     def frame_of(array: np.ndarray, index: Index) -> np.ndarray:
-        own_axes = [stack.axes.index(axis) for axis in (restoration.depth_axis or "") + "YX"]
+        own_axes = [stack.axes.index(axis) for axis in (layout.depth_axis or "") + "YX"]
         return np.moveaxis(array, own_axes, range(-len(own_axes), 0))[*index.values()]
 
-    image, whole = np.empty(stack.shape, np.float32), tuple(map(slice, restoration.frame_shape))
+    image, whole = np.empty(stack.shape, np.float32), tuple(map(slice, layout.frame_shape))
     error = np.empty_like(image) if uncertainty else None
-    aberration = restoration.fit_aberration(threads)
-    choices = [restoration.choose(channel, threads, aberration=aberration) for channel in restoration.channels]
+    aberration = restoration.fit_aberration(backend)
+    models = [restoration.choose(channel, backend, aberration=aberration) for channel in layout.channels]
     channels, of_frames, of_errors = [], [], []
-    for channel, choice in zip(restoration.channels, choices, strict=True):
-        frames, correlations, model, camera, resolution = [], [], choice.model, choice.camera, None
+    for channel, model in zip(layout.channels, models, strict=True):
+        frames, correlations, parameters, camera, resolution = [], [], model.parameters, model.camera, None
         for index in channel.frames:
-            joined, pixels = restoration.restore_frame(channel, index, choice, threads), frame_of(image, index)
+            joined, pixels = restoration.restore_frame(channel, index, model, backend), frame_of(image, index)
             result, pixels[...] = joined.result, joined.read(whole)
             if error is not None:
-                found, own = restoration.error_of_frame(channel, index, choice, threads), frame_of(error, index)
+                found, own = restoration.error_of_frame(channel, index, model, backend), frame_of(error, index)
                 result, own[...] = replace(result, error=own), found.read(whole)
                 correlations.append(found.correlation)
             frames.append(replace(result, image=pixels, direction=_returned_direction(result)))
             of_frames.append((index, result.notices))
         if uncertainty:
             resolution = resolution_of_frames(correlations)
-            of_errors += [warning.about(restoration.heading(channel)) for warning in error_warnings(choice)]
-        used = model.lam, frames[0].direction, model.anisotropy, camera.background, camera.gain, choice.psf
-        figures = choice.candidates, tuple(frames), choice.penalty, mean_residual(frames), resolution
+            of_errors += [warning.about(layout.heading(channel)) for warning in error_warnings(model)]
+        used = parameters.lam, frames[0].direction, parameters.anisotropy, camera.background, camera.gain, model.psf
+        figures = model.candidates, tuple(frames), model.penalty, mean_residual(frames), resolution
         channels.append(ChannelResult(channel.name, *used, *figures))
-    notes = dict.fromkeys(Notice("psf-note", note) for choice in choices for note in choice.psf.notes)
-    warnings = (*notes, *restoration.all_warnings(choices, of_frames), *of_errors)
+    notes = dict.fromkeys(Notice("psf-note", note) for model in models for note in model.psf.notes)
+    warnings = (*notes, *layout.all_warnings(models, of_frames), *of_errors)
     return replace(
         channels[0].frames[len(channels[0].frames) // 2],
         image=image,

@@ -85,11 +85,6 @@ class Earlier:
     """The level at which λ held, if it followed the light."""
     noise: EarlierNoise | None
 
-    def applied_to(self, settings: "Settings") -> "Settings":
-        kept = {name: getattr(self, name) for name in ("lam", "direction", "anisotropy", "penalty")}
-        stencil = "centred" if settings.centred else "backward"
-        return replace(settings, stencil=stencil, **{name: value for name, value in kept.items() if value is not None})
-
 
 # fmt: off
 @dataclass(frozen=True)
@@ -169,11 +164,11 @@ class Settings:
         "auto takes backward for the paper's own model (periodic, and no field), or if alpha0 is below twice alpha1.")
     rho: float | Auto = _option(
         "auto", word("auto", otherwise=number(1e-6, 1e9)), SOLVER, "X|auto",
-        "ADMM penalty. A number gives the paper's plain ADMM and stopping rule, on data divided by its maximum.")
+        "ADMM penalty. A number gives the paper's ADMM and stopping rule, on data divided by its maximum.")
     tol: float = _option(
         1e-3, number(0, 1), SOLVER, "X",
-        "Stop at this relative change: lower is slower and closer to the minimiser. "
-        "0 runs exactly --max-iter.")
+        "Stop once an iteration changes the image by less than this share of its contrast: lower is slower and closer "
+        "to the minimiser. 0 runs exactly --max-iter.")
     max_iter: int = _option(500, count(1_000_000), SOLVER, "N", "The most iterations for one plane or volume.")
     precision: str = _option(
         "float32", word("float32", "float64"), SOLVER, "float32|float64", "Precision of the computation.")
@@ -192,16 +187,6 @@ class Settings:
             raise SettingError(f"penalty: root does not go with {what}, which is the paper's; "
                                "give --penalty linear, or --stencil centred and --rho auto")
 
-    def takes_root(self, dims: int) -> bool:
-        """A plane with a given λ keeps the penalty for which that λ was chosen."""
-        if self.penalty == "auto":
-            return self.centred and self.rho == "auto" and (dims == 3 or self.lam == "auto")
-        return self.penalty == "root"
-
-    def is_tied(self, dims: int) -> bool:
-        """Whether the solver ties u to a second image, which the regulariser sees. Else it has the paper's split."""
-        return dims == 3 or self.takes_root(dims)
-
     @property
     def alphas(self) -> tuple[float, float]:
         return self.alpha0, 1 - self.alpha0 if self.alpha1 is None else self.alpha1
@@ -211,14 +196,9 @@ class Settings:
         """The centred stencil has no first-order term, which matters only once α0 is below about 2 α1."""
         alpha0, alpha1 = self.alphas
         if self.stencil == "auto":
-            as_published = self.boundary == "periodic" and self.direction not in ("auto", "local")
-            return not as_published and alpha0 > 1.9 * alpha1
+            is_papers_model = self.boundary == "periodic" and self.direction not in ("auto", "local")
+            return not is_papers_model and alpha0 > 1.9 * alpha1
         return self.stencil == "centred"
-
-    @property
-    def exact(self) -> bool:
-        """The paper's stencil with a given λ promises the minimiser of the paper's objective, with no correction."""
-        return not self.centred and self.lam != "auto"
 
     @property
     def pixel_size_um(self) -> float | None:
@@ -283,6 +263,10 @@ class RunOptions:
         shown_default="from the CPUs granted")
     threads: int | None = _option(
         None, count(4096), BATCH, "N", "Threads in each job.", shown_default="from the CPUs granted")
+    device: str = _option(
+        "cpu", parsers.device, BATCH, "NAME",
+        "Where to solve. cpu is the compiled kernels. cuda, cuda:N and mps run the solver in PyTorch, gpu takes the "
+        "first of them that exists, and torch-cpu runs that same code on the CPU.")
     max_memory: int | None = _option(
         None, parsers.memory, BATCH, "SIZE",
         "Memory for all jobs together, such as 8GB. Larger images are restored in blocks.",

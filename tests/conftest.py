@@ -1,9 +1,13 @@
 """Ways to run the real command. Each test that uses one works in its own empty folder."""
 
+import os
 import subprocess
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+
+# The tests already fill the cores. As in the command, libraries start no threads of their own, if they load after this.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import psutil
 import pytest

@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,10 @@ import psutil
 import tifffile
 
 from dtgv_cli.io.atomic import work_folder_of
+from dtgv_cli.io.images.series import Series
+from dtgv_cli.io.psf_file import load_psf, psf_dims
+from dtgv_cli.restoration.core import Restoration, Room
+from dtgv_cli.restoration.layout import GivenPsf, Layout
 
 # Settings that leave nothing to search for.
 QUICK = ("--psf", "gauss:1", "--lambda", "5", "--direction", "20", "--anisotropy", "0.5")
@@ -36,6 +41,16 @@ def save_stack(name, shape, axes="TYX", seed=0):
 
 def save_folder(folder, count, shape=(24, 28)):
     return [save(f"{folder}/{number}.tif", stripes(shape, seed=number)) for number in range(count)]
+
+
+def restoration_of(pixels, settings, psf, in_blocks=False):
+    """For the steps one by one, and its only channel. It is `in_blocks` as small as they may be."""
+    series = Series.of_array(pixels, "ZYX"[-pixels.ndim :])
+    restoration = Restoration(Layout(series, settings, [GivenPsf(psf_dims(psf), partial(load_psf, psf))]))
+    (channel,) = restoration.layout.channels
+    if in_blocks:
+        restoration.room = Room(restoration.memory_plan(channel).least_bytes)
+    return restoration, channel
 
 
 def report(name):
@@ -83,7 +98,7 @@ def writers(processes, result=None):
 
 def kept_units(result):
     """The finished planes, volumes or blocks of a result that is under way."""
-    return sorted(path for path in work_folder_of(Path(result)).glob(".kept-*.*.*.*.*") if path.suffix != ".survey")
+    return sorted(path for path in work_folder_of(Path(result)).glob(".kept-*.*.*.*.*") if path.suffix != ".summary")
 
 
 def _hidden(prefix):

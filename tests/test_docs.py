@@ -15,7 +15,7 @@ from dtgv_cli.settings import Settings, from_values
 from dtgv_cli.solver.admm import Admm
 
 ROOT = Path(__file__).parent.parent
-PAGES_WITH_COMMANDS = "guide", "psf", "looking", "orientation", "settings", "formats", "batches"
+PAGES_WITH_COMMANDS = "guide", "psf", "looking", "orientation", "settings", "formats", "batches", "structure"
 
 
 def test_the_table_of_options_is_current():
@@ -48,8 +48,8 @@ def test_the_commands_of_a_page_run_in_order(name, tmp_path):
     # dtgv is installed already, and the tests are running.
     lines = [line.split("&& .venv/bin/")[-1] for line in re.findall(r"^    (\S.*)", text, re.MULTILINE)]
     commands = [line for line in lines if "dtgv " in line or line.startswith("mkdir")]
-    assert commands
     programs = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert commands or programs
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for command in [*(("bash", "-ec", line) for line in commands), *((sys.executable, "-c", p) for p in programs)]:
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
@@ -58,7 +58,7 @@ def test_the_commands_of_a_page_run_in_order(name, tmp_path):
 
 def test_the_path_from_the_command_to_the_loop_is_as_documented(dtgv, monkeypatch):
     stacks, step = [], Admm.step
-    monkeypatch.setattr(Admm, "step", lambda admm: stacks.append(traceback.extract_stack()) or step(admm))
+    monkeypatch.setattr(Admm, "step", lambda *arguments: stacks.append(traceback.extract_stack()) or step(*arguments))
     dtgv("restore", save("in.tif"), *QUICK, "--threads", 1)
     modules = list(dict.fromkeys(Path(*Path(frame.filename).parts[-2:]).as_posix() for frame in stacks[0]))
     between = modules[modules.index("cli/restore.py") + 1 : modules.index("solver/admm.py")]

@@ -2,6 +2,7 @@
 
 import asyncio
 import importlib.util
+import itertools
 import json
 import logging
 import multiprocessing
@@ -11,7 +12,7 @@ import signal
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
@@ -19,6 +20,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
+from urllib.parse import urlsplit
 
 from loky import ProcessPoolExecutor
 
@@ -26,7 +28,7 @@ from dtgv_cli.batch.granted import granted_memory
 from dtgv_cli.batch.resources import Budget
 from dtgv_cli.batch.tasks import Killed, Task, Worker
 from dtgv_cli.errors import DtgvError, SettingError
-from dtgv_cli.restoration.blocks import START_UP_BYTES
+from dtgv_cli.restoration.memory_plan import START_UP_BYTES
 from dtgv_cli.settings import RunOptions
 from dtgv_cli.version import __version__
 
@@ -60,10 +62,10 @@ class Pool:
             for process in self._processes:
                 process.warm_up()
         busy = [process for process, *_ in self._running.values()]
-        process = next(process for process in self._processes if process not in busy)
+        slot, process = next((slot, one) for slot, one in enumerate(self._processes) if one not in busy)
         free = self._budget.cpus - sum(threads for *_, threads in self._running.values())
         threads = max(self._budget.threads, free // (beside + 1))
-        future = process.submit(_work_in_pool, task.run, threads, self._budget.memory)
+        future = process.submit(_work_in_pool, task.run, threads, self._budget.memory, slot, self.capacity)
         self._running[future] = process, task, progress, threads
 
     def wait(self, seconds: float) -> Iterator[tuple[Task, Any]]:
@@ -164,8 +166,8 @@ def _import_job() -> None:
     importlib.import_module("dtgv_cli.batch.job")
 
 
-def _work_in_pool(run: Callable[[Worker], Any], threads: int, memory: int) -> Any:
-    return run(Worker(threads, memory, _supervisor.send))
+def _work_in_pool(run: Callable[[Worker], Any], threads: int, memory: int, slot: int, workers: int) -> Any:
+    return run(Worker(threads, memory, _supervisor.send, slot, workers))
 
 
 class Cluster:
@@ -177,7 +179,7 @@ class Cluster:
         self._fractions: dict[str, float] = {}
         self._submitted = self._threads = 0
         self._counted = self._reminded = -float("inf")
-        self._had_workers = False
+        self._had_workers, self._slots = False, dict[str, int]()
         self._client.subscribe_topic(self._topic, lambda event: self._fractions.update([event[1]]))
         self._count_workers()
 
@@ -190,7 +192,7 @@ class Cluster:
         version = __version__
 
         # A nested function travels by value, so this runs whichever dtgv the worker has, or if it has none.
-        def work(pickled: bytes, topic: str, threads: int, max_memory: int | None) -> Any:
+        def work(pickled: bytes, topic: str, threads: int, max_memory: int | None, slots: dict[str, int]) -> Any:
             import socket
 
             try:
@@ -201,12 +203,12 @@ class Cluster:
                 raise ImportError(f"the worker on {socket.gethostname()} has dtgv {found}, and this is {version}")
             from dtgv_cli.batch.executors import work_on_cluster
 
-            return work_on_cluster(pickled, topic, threads, max_memory)
+            return work_on_cluster(pickled, topic, threads, max_memory, slots)
 
         self._submitted += 1
         key, grant = f"{self._topic}-{self._submitted}", (self._options.threads or 1, self._options.max_memory)
         try:
-            future = self._client.submit(work, pickle.dumps(task.run), self._topic, *grant, key=key)
+            future = self._client.submit(work, pickle.dumps(task.run), self._topic, *grant, self._slots, key=key)
         except Exception as error:
             raise _scheduler_lost() from error
         self._running[key] = future, task, progress
@@ -270,7 +272,8 @@ class Cluster:
             return
         self._counted = now
         with suppress(OSError):
-            self._threads = sum(self._client.nthreads(callback_timeout=_PATIENCE_SECONDS).values())
+            workers = self._client.nthreads(callback_timeout=_PATIENCE_SECONDS)
+            self._threads, self._slots = sum(workers.values()), slots_on_hosts(workers, self._slots)
         if self._threads:
             self._saw_worker()
         elif now - self._reminded >= _REMIND_EVERY_SECONDS:
@@ -283,7 +286,16 @@ class _Cancelled(Exception):
     """Nobody waits for the task any more."""
 
 
-def work_on_cluster(pickled: bytes, topic: str, threads: int, max_memory: int | None) -> Any:
+def slots_on_hosts(addresses: Collection[str], before: dict[str, int]) -> dict[str, int]:
+    """A number for each worker that no other on its host has. A worker keeps the one that it had `before`."""
+    slots = {address: before[address] for address in addresses if address in before}
+    for address in sorted(set(addresses) - slots.keys()):
+        taken = {slot for other, slot in slots.items() if urlsplit(other).hostname == urlsplit(address).hostname}
+        slots[address] = next(slot for slot in itertools.count() if slot not in taken)
+    return slots
+
+
+def work_on_cluster(pickled: bytes, topic: str, threads: int, max_memory: int | None, slots: dict[str, int]) -> Any:
     from distributed import get_worker
 
     worker = get_worker()
@@ -298,7 +310,8 @@ def work_on_cluster(pickled: bytes, topic: str, threads: int, max_memory: int | 
     limit = max_memory or int(_USABLE_SHARE * (worker.memory_manager.memory_limit or 0)) or granted_memory()
     # A worker runs one task in each of its threads, and they share what start-up takes.
     memory = START_UP_BYTES + (limit - START_UP_BYTES) // worker.state.nthreads
-    return pickle.loads(pickled)(Worker(threads, memory - DASK_BYTES // worker.state.nthreads, progress))
+    memory -= DASK_BYTES // worker.state.nthreads
+    return pickle.loads(pickled)(Worker(threads, memory, progress, slots.get(worker.address, 0), worker.state.nthreads))
 
 
 def _scheduler_lost() -> DtgvError:

@@ -1,6 +1,6 @@
 """The tasks of one job, in whichever process they are sent to.
 
-The optics are fitted, each channel's settings chosen, large frames surveyed, every block restored, and the result put
+The optics are fitted, each channel's settings chosen, large frames summarised, every block restored, and the result put
 together. Each unit is kept in the job's work folder under a name that says what it was made from, so a later run goes
 on from there. An image that is a single unit is restored at once, and nothing is kept.
 
@@ -29,13 +29,16 @@ from dtgv_cli.errors import InputError
 from dtgv_cli.io import digests
 from dtgv_cli.io.atomic import Claim
 from dtgv_cli.io.images.sequence import open_input
+from dtgv_cli.restoration.core import Room
+from dtgv_cli.solver.backends import Backend
+from dtgv_cli.solver.devices import backend_for, gpu_bytes, gpu_count, is_gpu, resolve_device
 from dtgv_cli.version import __version__
 
 # Small planes go several to a task, since handing one out takes some milliseconds.
 _PIXELS_OF_A_TASK = 2**16
-_SURVEY_SHARE, _WRITING_SHARE = 0.02, 0.02
+_SUMMARY_SHARE, _WRITING_SHARE = 0.02, 0.02
 _PROGRESS_EVERY_SECONDS = 0.2
-_INPUT, _LAYOUT = "input", "layout"
+_INPUT, _MEMORY = "input", "memory"
 _LARGE_FIELDS = ("pixels", "field_deg")
 
 
@@ -80,7 +83,8 @@ class _Work:
     key: str = ""
     """A digest of the input, the settings and dtgv's version."""
     memory: int = 0
-    """For each process. It decides the blocks."""
+    """For each process. With `gpu_memory` it decides the blocks."""
+    gpu_memory: int | None = None
 
     @property
     def aberration(self) -> str:
@@ -94,7 +98,7 @@ class _Work:
 class _Todo:
     """What is left of one channel. A unit is a frame's number and a block's."""
 
-    frames_to_survey: list[int]
+    frames_to_summarise: list[int]
     units: list[tuple[int, int]]
     all_units: int
     units_to_a_task: int
@@ -132,10 +136,10 @@ def _pass(job: Job, claim: Claim, part: float, fields: tuple[Any, ...] = ()) -> 
     todos = yield Stage([task(_choose, share, c) for c, share in enumerate(shares)], part * choosing * sum(chosen))
 
     left = 1 - choosing * len(chosen) - _WRITING_SHARE
-    surveys = [(c, frame) for c, todo in enumerate(todos) for frame in todo.frames_to_survey]
-    yield Stage([task(_survey, _SURVEY_SHARE * left / demand.frames, *place) for place in surveys])
+    summaries = [(c, frame) for c, todo in enumerate(todos) for frame in todo.frames_to_summarise]
+    yield Stage([task(_summarise, _SUMMARY_SHARE * left / demand.frames, *place) for place in summaries])
 
-    left *= 1 - _SURVEY_SHARE * len(surveys) / demand.frames
+    left *= 1 - _SUMMARY_SHARE * len(summaries) / demand.frames
     tasks = []
     for c, todo in enumerate(todos):
         for first in range(0, len(todo.units), todo.units_to_a_task):
@@ -176,19 +180,19 @@ def _begin(work: _Work, worker: Worker, fields: tuple[Any, ...]) -> Any:
         return failure
     if job.need is Need.ERROR:
         job = job_for_error(job)
-    work = replace(work, job=job, memory=worker.memory)
+    work = replace(work, job=job, memory=worker.memory, gpu_memory=_gpu_memory(job, worker))
     if job.need is Need.PREVIEW:
-        return add_preview(job, claim, _source(work), worker)
+        return add_preview(job, claim, _source(work), _backend(work, worker))
     if job.demand.frames == 1 and job.demand.untiled <= worker.memory and not claim.kept_names() and _is_whole(work):
         fingerprint = job.fingerprint or digests.describe(job.input, job.members)
         return _restore_at_once(replace(work, fingerprint=fingerprint), worker, fields)
 
-    earlier = {name: units.fetch(claim, name) for name in (_INPUT, _LAYOUT) if units.is_kept(claim, name)}
+    earlier = {name: units.fetch(claim, name) for name in (_INPUT, _MEMORY) if units.is_kept(claim, name)}
     if _INPUT in earlier and digests.is_unchanged(earlier[_INPUT], job.input, job.members, afresh=True):
         fingerprint = earlier[_INPUT] | {"stamp": digests.stamp(*job.members)}
     else:
         fingerprint = job.fingerprint or digests.describe(job.input, job.members)
-    request, memory = job.request, earlier.get(_LAYOUT, math.inf)
+    request, (memory, gpu_memory) = job.request, earlier.get(_MEMORY, (math.inf, None))
     # Free memory differs from run to run, and other blocks would undo the finished ones.
     if memory > worker.memory / (1 if request.memory_is_given else USABLE_SHARE):
         memory = worker.memory
@@ -197,46 +201,56 @@ def _begin(work: _Work, worker: Worker, fields: tuple[Any, ...]) -> Any:
     made_from += [request.settings.earlier_sha256, job.need.name]
     key = units.digest([__version__, *made_from])
     work = replace(work, fingerprint=fingerprint, key=key, memory=memory)
+    if work.gpu_memory and gpu_memory:
+        work = replace(work, gpu_memory=gpu_memory)
     claim.discard([name for name in claim.kept_names() if not name.startswith(key)])
     units.keep(claim, _INPUT, fingerprint)
-    units.keep(claim, _LAYOUT, memory)
-    restoration = _source(work).restoration
-    to_fit = bool(restoration.fitted_channels) and not units.is_kept(claim, work.aberration)
-    return work, [units.is_kept(claim, work.choice(c)) for c in range(len(restoration.channels))], to_fit
+    units.keep(claim, _MEMORY, (memory, work.gpu_memory))
+    layout = _source(work).layout
+    to_fit = bool(layout.fitted_channels) and not units.is_kept(claim, work.aberration)
+    return work, [units.is_kept(claim, work.choice(c)) for c in range(len(layout.channels))], to_fit
 
 
 def _is_whole(work: _Work) -> bool:
     restoration = _source(work).restoration
-    return len(restoration.blocks(restoration.channels[0].psf)) == 1
+    return len(restoration.blocks(restoration.layout.channels[0])) == 1
 
 
 def _restore_at_once(work: _Work, worker: Worker, fields: tuple[Any, ...]) -> Done:
     restoration, demand = _source(work).restoration, work.job.demand
     choosing = demand.choosing / demand.work
-    (channel,) = restoration.channels
-    fitting = choosing / 2 * bool(restoration.fitted_channels)
-    aberration = restoration.fit_aberration(worker.threads, lambda done: worker.progress(fitting * done))
-    choice = restoration.choose(
-        channel, worker.threads, lambda done: worker.progress(fitting + (choosing - fitting) * done), aberration
+    (channel,) = restoration.layout.channels
+    fitting = choosing / 2 * bool(restoration.layout.fitted_channels)
+    aberration = restoration.fit_aberration(_backend(work, worker), lambda done: worker.progress(fitting * done))
+    model = restoration.choose(
+        channel, _backend(work, worker), lambda done: worker.progress(fitting + (choosing - fitting) * done), aberration
     )
-    (frame,), (block,) = channel.frames, restoration.blocks(choice.psf)
-    part = _solver(work)(
-        channel, frame, block, choice, None, worker.threads, lambda x: worker.progress(choosing + (1 - choosing) * x)
+    (frame,), (block,) = channel.frames, restoration.blocks(channel, model.psf)
+    parts = _solver(work)(
+        channel,
+        frame,
+        block,
+        model,
+        None,
+        _backend(work, worker),
+        lambda x: worker.progress(choosing + (1 - choosing) * x),
     )
-    return _publish(work, replace(worker, progress=lambda _: None), [choice], lambda channel, frame: [part], fields)
+    return _publish(work, replace(worker, progress=lambda _: None), [model], lambda channel, frame: parts, fields)
 
 
 def _fit(work: _Work, worker: Worker) -> None:
-    units.keep(work.claim, work.aberration, _source(work).restoration.fit_aberration(worker.threads))
+    units.keep(work.claim, work.aberration, _source(work).restoration.fit_aberration(_backend(work, worker)))
 
 
 def _choose(work: _Work, worker: Worker, c: int) -> _Todo:
     restoration, claim = _source(work).restoration, work.claim
-    channel = restoration.channels[c]
+    channel = restoration.layout.channels[c]
     if not units.is_kept(claim, work.choice(c)):
-        aberration = units.fetch(claim, work.aberration) if restoration.fitted_channels else None
-        units.keep(claim, work.choice(c), restoration.choose(channel, worker.threads, worker.progress, aberration))
-    _, blocks, names = _layout(work, c)
+        aberration = units.fetch(claim, work.aberration) if restoration.layout.fitted_channels else None
+        units.keep(
+            claim, work.choice(c), restoration.choose(channel, _backend(work, worker), worker.progress, aberration)
+        )
+    _, blocks, names = _units_of(work, c)
     kept = {name for name in claim.kept_names() if name.startswith(names)}
     # Those of other blocks are of no use now.
     claim.discard([name for name in claim.kept_names() if name.startswith(f"{work.key}.{c}.") and name not in kept])
@@ -244,22 +258,22 @@ def _choose(work: _Work, worker: Worker, c: int) -> _Todo:
     everything = [(frame, block) for frame in range(len(channel.frames)) for block in range(len(blocks))]
     missing = [(frame, block) for frame, block in everything if f"{names}.{frame}.{block}" not in kept]
     frames = dict.fromkeys(frame for frame, _ in missing if len(blocks) > 1)
-    together = max(_PIXELS_OF_A_TASK // math.prod(restoration.frame_shape), 1)
+    together = max(_PIXELS_OF_A_TASK // math.prod(restoration.layout.frame_shape), 1)
     return _Todo(
-        [frame for frame in frames if f"{names}.{frame}.survey" not in kept], missing, len(everything), together
+        [frame for frame in frames if f"{names}.{frame}.summary" not in kept], missing, len(everything), together
     )
 
 
-def _survey(work: _Work, worker: Worker, c: int, frame: int) -> None:
-    restoration, (choice, _, names) = _source(work).restoration, _layout(work, c)
-    channel = restoration.channels[c]
-    survey = restoration.survey(channel, channel.frames[frame], choice, worker.threads)
-    units.keep(work.claim, f"{names}.{frame}.survey", survey)
+def _summarise(work: _Work, worker: Worker, c: int, frame: int) -> None:
+    restoration, (model, _, names) = _source(work).restoration, _units_of(work, c)
+    channel = restoration.layout.channels[c]
+    summary = restoration.summarise(channel, channel.frames[frame], model, _backend(work, worker))
+    units.keep(work.claim, f"{names}.{frame}.summary", summary)
 
 
 def _restore(work: _Work, worker: Worker, c: int, some: list[tuple[int, int]]) -> None:
-    restoration, (choice, blocks, names) = _source(work).restoration, _layout(work, c)
-    channel = restoration.channels[c]
+    restoration, (model, blocks, names) = _source(work).restoration, _units_of(work, c)
+    channel = restoration.layout.channels[c]
     for count, (frame, block) in enumerate(some):
 
         def progress(fraction: float, count: int = count) -> None:
@@ -267,9 +281,9 @@ def _restore(work: _Work, worker: Worker, c: int, some: list[tuple[int, int]]) -
 
         # A worker may have died, or Dask may have lost its answer, with part of the task done.
         if not units.is_kept(work.claim, name := f"{names}.{frame}.{block}"):
-            survey = units.fetch(work.claim, f"{names}.{frame}.survey") if len(blocks) > 1 else None
+            summary = units.fetch(work.claim, f"{names}.{frame}.summary") if len(blocks) > 1 else None
             place = channel, channel.frames[frame], blocks[block]
-            units.keep(work.claim, name, _solver(work)(*place, choice, survey, worker.threads, progress))
+            units.keep(work.claim, name, _solver(work)(*place, model, summary, _backend(work, worker), progress))
 
 
 def _solver(work: _Work) -> Callable[..., Any]:
@@ -278,17 +292,18 @@ def _solver(work: _Work) -> Callable[..., Any]:
 
 
 def _finish(work: _Work, worker: Worker, fields: tuple[Any, ...]) -> Done:
-    layouts = [_layout(work, c) for c in range(len(_source(work).restoration.channels))]
+    layouts = [_units_of(work, c) for c in range(len(_source(work).layout.channels))]
 
     def parts(c: int, frame: int) -> list[Any]:
         _, blocks, names = layouts[c]
-        return [units.fetch(work.claim, f"{names}.{frame}.{block}", _LARGE_FIELDS) for block in range(len(blocks))]
+        of_blocks = (units.fetch(work.claim, f"{names}.{frame}.{block}", _LARGE_FIELDS) for block in range(len(blocks)))
+        return [part for own in of_blocks for part in own]
 
-    return _publish(work, worker, [choice for choice, *_ in layouts], parts, fields)
+    return _publish(work, worker, [model for model, *_ in layouts], parts, fields)
 
 
 def _publish(
-    work: _Work, worker: Worker, choices: list[Any], parts: Callable[[int, int], list[Any]], fields: tuple[Any, ...]
+    work: _Work, worker: Worker, models: list[Any], parts: Callable[[int, int], list[Any]], fields: tuple[Any, ...]
 ) -> Done:
     job, source = work.job, _source(work)
     assert work.fingerprint is not None
@@ -296,18 +311,19 @@ def _publish(
         work.claim.discard(work.claim.kept_names())
         raise InputError("it changed while it was being restored; run the same command again when it is complete")
     if job.need is not Need.ERROR:
-        return Assembly(source, choices, parts, worker.progress).publish(job, work.claim, work.fingerprint)
-    done = ErrorAssembly(source, choices, parts, worker.progress).publish(job, work.claim)
+        return Assembly(source, models, parts, worker.progress).publish(job, work.claim, work.fingerprint)
+    done = ErrorAssembly(source, models, parts, worker.progress).publish(job, work.claim)
     if job.request.preview:
-        add_preview(job, work.claim, source, worker, fields)
+        add_preview(job, work.claim, source, _backend(work, worker), fields)
     return done
 
 
-def _layout(work: _Work, c: int) -> tuple[Any, Sequence[Any], str]:
+def _units_of(work: _Work, c: int) -> tuple[Any, Sequence[Any], str]:
     """A channel's choice, its blocks, and how the names of its units begin. Those depend on both."""
-    choice = units.fetch(work.claim, work.choice(c))
-    blocks = _source(work).restoration.blocks(choice.psf)
-    return choice, blocks, f"{work.key}.{c}.{units.digest((choice, blocks))}"
+    model = units.fetch(work.claim, work.choice(c))
+    restoration = _source(work).restoration
+    blocks = restoration.blocks(restoration.layout.channels[c], model.psf)
+    return model, blocks, f"{work.key}.{c}.{units.digest((model, blocks))}"
 
 
 def _source(work: _Work) -> Source:
@@ -315,10 +331,20 @@ def _source(work: _Work) -> Source:
     opened_for = job.input, job.fingerprint or work.claim
     opener = partial(open_input, job.input, job.members, job.request.settings.sequence, check_all=False)
     image = _last_image.get(opened_for, opener)
-    max_bytes = work.memory - job.demand.outside_solver
+    room = Room(work.memory - job.demand.outside_solver, job.request.device, work.gpu_memory)
     return _last_source.get(
-        (id(image), work.claim, max_bytes, job.request), partial(open_source, image, job.series, job.request, max_bytes)
+        (id(image), work.claim, room, job.request), partial(open_source, image, job.series, job.request, room)
     )
+
+
+def _backend(work: _Work, worker: Worker) -> Backend:
+    return backend_for(work.job.request.device, worker.threads, worker.slot)
+
+
+def _gpu_memory(job: Job, worker: Worker) -> int | None:
+    if not is_gpu(device := job.request.device):
+        return None
+    return gpu_bytes(resolve_device(device, worker.slot)) // math.ceil(worker.workers / gpu_count(device))
 
 
 def _now_and_then(progress: Callable[[float], None]) -> Callable[[float], None]:

@@ -70,8 +70,12 @@ def make_plan(arguments: Sequence[str], settings: Settings, options: RunOptions,
     if unfinished or not plan.finished:
         # Only now, since the readers take longer to import than a thousand finished files take to check.
         from dtgv_cli.batch.sources import check_request
+        from dtgv_cli.solver.devices import check_device
 
         check_request(request)
+        # A cluster's workers have their own devices.
+        if not options.scheduler:
+            check_device(request.device, settings.precision)
     for path in unfinished:
         planner.add(path)
     planner.refuse_clashes()
@@ -109,6 +113,7 @@ def make_request(settings: Settings, options: RunOptions) -> Request:
         options.max_memory is not None,
         options.uncertainty,
         tuple(dark_digests) if any(dark_digests) else (),
+        device=options.device,
     )
 
 

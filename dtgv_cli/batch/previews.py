@@ -11,7 +11,7 @@ import numpy as np
 
 from dtgv_cli.batch.resume import guard_of_preview, has_error
 from dtgv_cli.batch.sources import Source
-from dtgv_cli.batch.tasks import Done, Job, Worker
+from dtgv_cli.batch.tasks import Done, Job
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claim
@@ -21,9 +21,10 @@ from dtgv_cli.io.json_report import read_report
 from dtgv_cli.io.psf_file import load_psf
 from dtgv_cli.psf.microscope import end_kernels
 from dtgv_cli.report.wording import describe_index
-from dtgv_cli.restoration.core import Channel
 from dtgv_cli.restoration.frame import Frame
+from dtgv_cli.restoration.layout import Channel
 from dtgv_cli.restoration.result import Metrics, Result
+from dtgv_cli.solver.backends import Backend
 
 # The fields of an entry of the report's `planes`, each with the Result's name for it.
 PLANE_FIELDS = {
@@ -34,44 +35,44 @@ PLANE_FIELDS = {
 NO_IMAGE = np.empty((0, 0), np.float32)
 
 
-def add_preview(job: Job, claim: Claim, source: Source, worker: Worker, fields: Sequence[Any] = ()) -> Done:
+def add_preview(job: Job, claim: Claim, source: Source, backend: Backend, fields: Sequence[Any] = ()) -> Done:
     """Draw a finished result from its files and its report. `fields` are those of `Done`, where they are at hand."""
-    restoration, stored, panels = source.restoration, read_report(job.outputs.report), []
+    layout, restoration, stored, panels = source.layout, source.restoration, read_report(job.outputs.report), []
     with ExitStack() as files:
         report, image = stored.content, files.enter_context(open_image(job.outputs.result))
         errors = files.enter_context(open_image(job.outputs.error)) if has_error(stored, job.outputs) else None
-        for channel, recorded in zip(restoration.channels, report["channels"], strict=True):
+        for channel, recorded in zip(layout.channels, report["channels"], strict=True):
             entry = next(plane for plane in report["planes"] if channel.middle.items() <= plane["index"].items())
             figures = {own: entry[name] for name, own in PLANE_FIELDS.items() if name in entry}
             figures["lam"] *= entry.get("lambda_factor", 1)
             metrics = Metrics(**entry["metrics"]) if "metrics" in entry else None
             figures |= {name: recorded.get(name) for name in ("residual", "resolution")}
             field = fields[channel.number] if fields else None
-            result = Result(NO_IMAGE, **figures, field_deg=field, metrics=metrics, dims=restoration.dims)
+            result = Result(NO_IMAGE, **figures, field_deg=field, metrics=metrics, dims=layout.dims)
             is_followed = result.direction == "local" and result.anisotropy < 1
-            has_field = is_followed and restoration.dims == 2 and result.tiles == 1 and not fields
+            has_field = is_followed and layout.dims == 2 and result.tiles == 1 and not fields
             if has_field or channel.psf.source == "estimated":
                 # The files keep neither the field nor an estimated PSF. For a plane the field is quickly had again.
-                choice = restoration.choose(channel, worker.threads, worker.progress)
-                channel = replace(channel, psf=choice.psf)
+                model = restoration.choose(channel, backend)
+                channel = replace(channel, psf=model.psf)
                 if has_field:
-                    again = restoration.restore_frame(channel, channel.middle, choice, worker.threads)
+                    again = restoration.restore_frame(channel, channel.middle, model, backend)
                     result = replace(result, field_deg=again.result.field_deg)
             elif channel.psf.transfer and (spec := recorded["psf"].get("spec")):
-                geometry = {"pixel_size_um": restoration.pixel_size_um, "z_step_um": restoration.z_step_um}
-                fitted = load_psf(spec, dims=3, image_shape=restoration.frame_shape, **geometry)  # type: ignore[arg-type]
+                geometry = {"pixel_size_um": layout.pixel_size_um, "z_step_um": layout.z_step_um}
+                fitted = load_psf(spec, dims=3, image_shape=layout.frame_shape, **geometry)  # type: ignore[arg-type]
                 channel = replace(channel, psf=replace(fitted, notes=channel.psf.notes))
             where = source, channel.middle, job.outputs.is_zarr
             read = partial(_read_stored, image.series[0], *where)
             background = recorded.get("background", report["settings"].get("background"))
-            own, others = restoration.heading(channel), [restoration.heading(one) for one in restoration.channels]
+            own, others = layout.heading(channel), [layout.heading(one) for one in layout.channels]
             notes = [
                 Notice(code, line.removeprefix(own))
                 for line, code in zip_longest(report["warnings"], report.get("warning_codes", ()), fillvalue="")
                 if (line.startswith(own) or not line.startswith((*others,))) and line not in channel.psf.notes
             ]
             error = partial(_read_stored, errors.series[0], *where) if errors else None
-            frame = restoration.frame(channel.middle)
+            frame = layout.frame(channel.middle)
             panels.append(panel_of(source, channel, frame, result, read, background, notes, error))
     publish_preview(job, claim, panels)
     return Done(job.outputs.preview)
@@ -100,9 +101,9 @@ def panel_of(
 ) -> Any:
     from dtgv_cli.report.preview import PreviewPanel  # Matplotlib is slow to import.
 
-    restoration, shape = source.restoration, frame.shape
-    blur = channel.psf.transfer if restoration.settings.boundary == "open" else None
-    spacing = (restoration.z_step_um, *(restoration.pixel_size_um or (None, None)))[-restoration.dims :]
+    layout, shape = source.layout, frame.shape
+    blur = channel.psf.transfer if layout.settings.boundary == "open" else None
+    spacing = (layout.z_step_um, *(layout.pixel_size_um or (None, None)))[-layout.dims :]
     return PreviewPanel.of(
         ", ".join(part for part in (channel.name, describe_index(channel.middle)) if part),
         _Pixels(shape, frame.read),
@@ -126,7 +127,7 @@ def publish_preview(job: Job, claim: Claim, panels: Sequence[Any]) -> None:
 
 def _read_stored(stored: Series, source: Source, frame: Index, is_zarr: bool, region: Region) -> np.ndarray:
     """A region of a finished result, whose axes may have been read back under other names."""
-    sizes, depth = source.series.sizes, source.restoration.depth_axis
+    sizes, depth = source.series.sizes, source.layout.depth_axis
     ours, theirs = ([axis for axis, size in one.items() if size > 1] for one in (sizes, stored.sizes))
     if is_zarr and "S" in ours:
         # The samples of a pixel have become channels.

@@ -8,8 +8,9 @@ from dtgv_cli.batch.granted import granted_cpus, granted_memory
 from dtgv_cli.batch.tasks import Failed, Job
 from dtgv_cli.common.quantities import format_size
 from dtgv_cli.errors import SettingError
-from dtgv_cli.restoration.blocks import START_UP_BYTES
+from dtgv_cli.restoration.memory_plan import START_UP_BYTES
 from dtgv_cli.settings import RunOptions
+from dtgv_cli.solver.devices import gpu_count, is_gpu
 
 # The process that hands out the tasks, with the pool's two small helpers.
 _SUPERVISOR_BYTES = 180_000_000
@@ -48,6 +49,8 @@ def local_budget(jobs: Sequence[Job], options: RunOptions) -> Budget:
     else:
         useful = sum(min(d.frames, max(d.work // _WORK_FOR_A_PROCESS, 1)) for d in demands)
         wanted = min(cpus // (options.threads or 1), useful)
+        if is_gpu(options.device):
+            wanted = min(wanted, gpu_count(options.device))
     count = max(min(wanted, for_workers // (least if options.jobs else untiled)), 1)
     if options.jobs and count < wanted:
         log.warning(

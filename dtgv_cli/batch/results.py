@@ -19,9 +19,12 @@ from dtgv_cli.io.atomic import Claim
 from dtgv_cli.io.images.series import Index
 from dtgv_cli.io.json_report import read_report, relative_to_report, write_report
 from dtgv_cli.io.signatures import RESULT_SOFTWARE, is_standard_error
+from dtgv_cli.model.parameters import Parameters
 from dtgv_cli.report.wording import describe_direction
-from dtgv_cli.restoration.core import Channel
-from dtgv_cli.restoration.frame import Choice, Joined, Part
+from dtgv_cli.restoration.channel_model import ChannelModel
+from dtgv_cli.restoration.frame import Part
+from dtgv_cli.restoration.joining import Joined
+from dtgv_cli.restoration.layout import Channel
 from dtgv_cli.restoration.result import Result, mean_residual
 from dtgv_cli.version import __version__
 
@@ -32,15 +35,16 @@ class Assembly:
     def __init__(
         self,
         source: Source,
-        choices: Sequence[Choice],
+        models: Sequence[ChannelModel],
         parts: Callable[[int, int], Sequence[Part]],
         progress: Callable[[float], None],
     ) -> None:
-        self._source, self._choices, self._parts = source, choices, parts
-        self._series, self._restoration = source.series, source.restoration
-        self._dtype, self._depth = source.result.dtype, source.restoration.depth_axis
+        self._source, self._models, self._parts = source, models, parts
+        self._series, self._layout = source.series, source.layout
+        self._dtype, self._depth = source.result.dtype, source.layout.depth_axis
         self._frames = Stitcher(source, self._dtype, self._join, progress, copies=True)
         self._results: dict[FrameKey, Result] = {}
+        self._devices: set[str] = set()
 
     def publish(self, job: Job, claim: Claim, fingerprint: dict[str, Any]) -> Done:
         outputs = job.outputs
@@ -53,7 +57,7 @@ class Assembly:
             if is_standard_error(outputs.error):
                 claim.withdraw(outputs.error, guard_of_error(job))
         warnings += self._warnings()
-        psfs = [choice.psf for choice in self._choices]
+        psfs = [model.psf for model in self._models]
         notes = tuple(dict.fromkeys(note for psf in psfs for note in psf.notes))
         write_report(
             outputs.report,
@@ -65,10 +69,10 @@ class Assembly:
             fields = tuple(self._frames.frame(self._middle(c)).result.field_deg for c in range(len(psfs)))
         elif job.request.preview:
             publish_preview(job, claim, [self._panel(c) for c in range(len(psfs))])
-        channels = self._restoration.channels
+        channels = self._layout.channels
         described = zip(channels, psfs, strict=True)
         descriptions = tuple(
-            self._restoration.heading(one) + f"PSF {psf.description}" for one, psf in described if psf.description
+            self._layout.heading(one) + f"PSF {psf.description}" for one, psf in described if psf.description
         )
         return Done(
             outputs.result,
@@ -81,26 +85,27 @@ class Assembly:
 
     def _join(self, key: FrameKey) -> Joined:
         c, frame = key
-        channel = self._restoration.channels[c]
-        joined = self._restoration.join(channel, channel.frames[frame], self._choices[c], self._parts(c, frame))
+        channel = self._layout.channels[c]
+        joined = self._source.restoration.join(channel.frames[frame], self._models[c], self._parts(c, frame))
         self._results[key] = replace(joined.result, image=NO_IMAGE, field_deg=None)
+        self._devices |= joined.devices
         return joined
 
     def _middle(self, c: int) -> FrameKey:
-        return self._frames.key(self._restoration.channels[c].middle)
+        return self._frames.key(self._layout.channels[c].middle)
 
     def _panel(self, c: int) -> Any:
-        joined, choice = self._frames.frame(self._middle(c)), self._choices[c]
-        warnings = [*choice.warnings, *joined.result.notices, *self._restoration.warnings]
-        channel = replace(self._restoration.channels[c], psf=choice.psf)
-        frame = self._restoration.frame(channel.middle, choice)
-        return panel_of(self._source, channel, frame, joined.result, joined.read, choice.camera.background, warnings)
+        joined, model = self._frames.frame(self._middle(c)), self._models[c]
+        warnings = [*model.warnings, *joined.result.notices, *self._layout.warnings]
+        channel = replace(self._layout.channels[c], psf=model.psf)
+        frame = self._layout.frame(channel.middle, model)
+        return panel_of(self._source, channel, frame, joined.result, joined.read, model.camera.background, warnings)
 
     def _warnings(self) -> list[Notice]:
-        channels, results = self._restoration.channels, self._results
+        channels, results = self._layout.channels, self._results
         ordered = sorted(self._frames.keys.items())
         of_frames = [(channels[c].frames[frame], results[c, frame].notices) for _, (c, frame) in ordered]
-        found = self._restoration.all_warnings(self._choices, of_frames)
+        found = self._layout.all_warnings(self._models, of_frames)
         if clipped := self._frames.clipped:
             text = f"{clipped:,} pixels were clipped to the range of {self._dtype}; leave out --dtype same to keep them"
             found.append(Notice("clipped", text))
@@ -111,18 +116,18 @@ class Assembly:
         result, settings = self._results[self._middle(c)], self._source.request.settings
         parts = ["in 3-D"] if self._depth else []
         parts += [
-            f"lambda {self._choices[c].model.lam:.3g}",
+            f"lambda {self._models[c].parameters.lam:.3g}",
             f"anisotropy {result.anisotropy:.2g}",
             "direction "
             + describe_direction(result.direction, result.anisotropy, result.theta_deg, result.elevation_deg),
         ]
         if "auto" in np.atleast_1d(settings.background).tolist():
-            parts.append(f"background {self._choices[c].camera.background:.4g}")
+            parts.append(f"background {self._models[c].camera.background:.4g}")
         if result.tiles > 1:
             parts.append(f"in {result.tiles} {'blocks' if self._depth else 'tiles'}")
         if result.metrics and result.metrics.isnr is not None:
             parts.append(f"ISNR {result.metrics.isnr:.2f} dB")
-        return self._restoration.heading(self._restoration.channels[c]) + ", ".join(parts)
+        return self._layout.heading(self._layout.channels[c]) + ", ".join(parts)
 
     def _report(self, job: Job, fingerprint: dict[str, Any], size: int, warnings: list[Notice]) -> dict[str, Any]:
         request, series, image = job.request, self._series, self._source.image
@@ -147,36 +152,37 @@ class Assembly:
             },
             "output": {"name": job.outputs.result.name, "bytes": size, "dtype": self._dtype.name},
             "settings": request.settings.as_config(),
-            "dims": self._restoration.dims,
+            "dims": self._layout.dims,
             "depth_axis": self._depth,
+            "device": ", ".join(sorted(self._devices)) or request.device,
             "psf_sha256": request.psf_sha256,
             **({"background_sha256": request.background_sha256} if request.background_sha256 else {}),
             **(reference if request.reference else {}),
             **({"same_as_sha256": request.settings.earlier_sha256} if request.settings.earlier else {}),
-            "channels": list(map(self._describe_channel, self._restoration.channels, self._choices)),
+            "channels": list(map(self._describe_channel, self._layout.channels, self._models)),
             "planes": [self._describe_plane(index) for index in series.indices() if not series.is_alpha(index)],
             "warnings": [warning.text for warning in warnings],
             "warning_codes": [warning.code for warning in warnings],
         }
 
-    def _describe_channel(self, channel: Channel, choice: Choice) -> dict[str, Any]:
-        def describe(model: Any) -> dict[str, Any]:
-            return {"direction": model.direction, "anisotropy": model.anisotropy, "lambda": model.lam}
+    def _describe_channel(self, channel: Channel, model: ChannelModel) -> dict[str, Any]:
+        def describe(found: Parameters) -> dict[str, Any]:
+            return {"direction": found.direction, "anisotropy": found.anisotropy, "lambda": found.lam}
 
-        psf, noise = choice.psf, choice.camera.noise
+        psf, noise = model.psf, model.camera.noise
         return {
             "name": channel.name,
-            **describe(choice.model),
-            "penalty": choice.penalty,
-            "light": choice.light,
-            "background": choice.camera.background,
-            "gain": choice.camera.gain,
+            **describe(model.parameters),
+            "penalty": model.penalty,
+            "light": model.intensity,
+            "background": model.camera.background,
+            "gain": model.camera.gain,
             "noise": noise and asdict(noise),
             "psf": {
                 name: getattr(psf, name) for name in ("source", "fwhm_px", "description", "spec", "aberration_waves")
             },
             "residual": mean_residual(result for (c, _), result in self._results.items() if c == channel.number),
-            "candidates": [describe(one.model) | {"score": one.score} for one in choice.candidates],
+            "candidates": [describe(one.model) | {"score": one.score} for one in model.candidates],
         }
 
     def _describe_plane(self, index: Index) -> dict[str, Any]:
@@ -184,7 +190,7 @@ class Assembly:
         result = self._results[key]
         entry = {"index": index, "channel": c} | {name: getattr(result, own) for name, own in PLANE_FIELDS.items()}
         # A plane's `lambda` is its channel's, as in every release.
-        lam = self._choices[c].model.lam
+        lam = self._models[c].parameters.lam
         entry |= {"lambda": lam, "lambda_factor": result.lam / lam, "seconds": round(result.seconds, 6)}
         if not self._depth:
             del entry["elevation_deg"]

@@ -22,8 +22,9 @@ from dtgv_cli.io.images.writer import check_image
 from dtgv_cli.io.json_report import Report
 from dtgv_cli.io.psf_file import check_psf, load_psf, psf_dims
 from dtgv_cli.psf.kernel import Psf
-from dtgv_cli.restoration.blocks import START_UP_BYTES
-from dtgv_cli.restoration.core import GivenPsf, Restoration
+from dtgv_cli.restoration.core import Restoration, Room
+from dtgv_cli.restoration.layout import GivenPsf, Layout
+from dtgv_cli.restoration.memory_plan import START_UP_BYTES
 
 _RESULT_BYTES = 4
 # The zarr library, with the chunks that it holds while it reads or writes.
@@ -39,16 +40,18 @@ class Source:
     truth: Series | None
 
     @property
+    def layout(self) -> Layout:
+        return self.restoration.layout
+
+    @property
     def result(self) -> Series:
         """The result's type, axes and calibration. Its pixels are still the input's."""
-        series, restoration = self.series, self.restoration
-        depth, axes = restoration.depth_axis, series.axes
+        series, layout = self.series, self.layout
+        depth, axes = layout.depth_axis, series.axes
         if depth and "Z" not in axes and axes.count(depth) == 1:
             axes = axes.replace(depth, "Z")
         dtype = series.dtype if self.request.settings.dtype == "same" else np.dtype(np.float32)
-        return replace(
-            series, axes=axes, dtype=dtype, pixel_size_um=restoration.pixel_size_um, z_step_um=restoration.z_step_um
-        )
+        return replace(series, axes=axes, dtype=dtype, pixel_size_um=layout.pixel_size_um, z_step_um=layout.z_step_um)
 
 
 def check_request(request: Request) -> None:
@@ -68,7 +71,7 @@ def check_request(request: Request) -> None:
 
 
 @contextmanager
-def open_source(image: ImageFile, number: int, request: Request, max_bytes: int | None = None) -> Iterator[Source]:
+def open_source(image: ImageFile, number: int, request: Request, room: Room | None = None) -> Iterator[Source]:
     series, settings = image.series[number], request.settings
     blurs = [
         GivenPsf(psf_dims(spec, series.channel_count), partial(_load_psf, spec, digest, raw=settings.raw_psf))
@@ -85,8 +88,8 @@ def open_source(image: ImageFile, number: int, request: Request, max_bytes: int 
                     f"{len(reference.series)}; give a reference with as many, or with one"
                 )
             truth = reference.series[number if len(reference.series) > 1 else 0]
-        restoration = Restoration(series, settings, blurs, max_bytes, truth, _dark_frames(request))
-        one_frame = [side for side in restoration.frame_shape[:-2] if side > 1]
+        layout = Layout(series, settings, blurs, truth, _dark_frames(request))
+        one_frame = [side for side in layout.frame_shape[:-2] if side > 1]
         if truth and (
             truth.plane_shape != series.plane_shape or _stacking(truth) not in (one_frame, _stacking(series))
         ):
@@ -94,7 +97,7 @@ def open_source(image: ImageFile, number: int, request: Request, max_bytes: int 
                 f"its shape is {series.shape}, and that of the reference {request.reference} is {truth.shape}; "
                 f"give a reference of the same shape, or one {'volume' if one_frame else 'plane'} of it"
             )
-        yield Source(image, series, request, restoration, truth)
+        yield Source(image, series, request, Restoration(layout, room or Room(device=request.device)), truth)
 
 
 def check_format(source: Source, outputs: Outputs) -> tuple[str, ...]:
@@ -108,7 +111,7 @@ def check_format(source: Source, outputs: Outputs) -> tuple[str, ...]:
 
 
 def estimate(source: Source, outputs: Outputs) -> Demand:
-    series, restoration = source.series, source.restoration
+    series, restoration, channels = source.series, source.restoration, source.layout.channels
     check_format(source, outputs)
     samples, stored, written = series.sizes.get("S", 1), series.dtype.itemsize, source.result.dtype.itemsize
     per_pixel = max(stored - _RESULT_BYTES, 0)
@@ -122,13 +125,15 @@ def estimate(source: Source, outputs: Outputs) -> Demand:
     outside = START_UP_BYTES + math.prod(series.plane_shape) * per_pixel
     outside += _ZARR_BYTES * (outputs.is_zarr or is_zarr(series.path))
     outside += series.decoding_bytes + (source.truth.decoding_bytes if source.truth else 0)
-    untiled, least = restoration.untiled_bytes, min(restoration.least_bytes, restoration.untiled_bytes)
+    plans = list(map(restoration.memory_plan, channels))
+    untiled = max(plan.untiled_bytes for plan in plans)
+    least = min(max(plan.least_bytes for plan in plans), untiled)
 
-    frames = sum(len(channel.frames) for channel in restoration.channels)
+    frames = sum(len(channel.frames) for channel in channels)
     solving = round(frames * restoration.frame_work)
     # The search in a small image is small too.
-    choosing = round(min(sum(map(restoration.choice_work, restoration.channels)), 10 * solving))
-    return Demand(outside + untiled, outside + least, outside, frames, restoration.dims, solving + choosing, choosing)
+    choosing = round(min(sum(map(restoration.choice_work, channels)), 10 * solving))
+    return Demand(outside + untiled, outside + least, outside, frames, source.layout.dims, solving + choosing, choosing)
 
 
 def improvement(report: Report, image: ImageFile, number: int, request: Request) -> str:
@@ -147,7 +152,7 @@ def improvement(report: Report, image: ImageFile, number: int, request: Request)
         reasons.append(f"reads its axes as {series.axes}, not {recorded['axes']}")
     if "Z" in series.axes:
         with suppress(DtgvError), open_source(image, number, request) as source:
-            if source.restoration.dims == 3:
+            if source.layout.dims == 3:
                 reasons.append("would restore it in 3-D, not plane by plane")
     if any("saturat" in warning for warning in report.content["warnings"]):
         reasons.append("would allow for its saturated pixels")

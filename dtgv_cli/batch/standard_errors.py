@@ -17,7 +17,7 @@ from dtgv_cli.io.json_report import read_report, write_report
 from dtgv_cli.io.same_as import repeating
 from dtgv_cli.io.signatures import ERROR_SOFTWARE
 from dtgv_cli.report.wording import describe_resolution
-from dtgv_cli.restoration.frame import Choice
+from dtgv_cli.restoration.channel_model import ChannelModel
 from dtgv_cli.restoration.uncertainty import ErrorPart, JoinedError, error_warnings, resolution_of_frames
 
 
@@ -45,24 +45,24 @@ class ErrorAssembly:
     def __init__(
         self,
         source: Source,
-        choices: Sequence[Choice],
+        models: Sequence[ChannelModel],
         parts: Callable[[int, int], Sequence[ErrorPart]],
         progress: Callable[[float], None],
     ) -> None:
-        self._restoration, self._choices, self._parts = source.restoration, choices, parts
+        self._layout, self._models, self._parts = source.layout, models, parts
         self._frames = Stitcher(source, np.dtype(np.float32), self._join, progress, copies=False)
-        self._correlations: list[dict[int, np.ndarray]] = [{} for _ in choices]
+        self._correlations: list[dict[int, np.ndarray]] = [{} for _ in models]
 
     def publish(self, job: Job, claim: Claim) -> Done:
         outputs, report = job.outputs, read_report(job.outputs.report).content
         with claim.writing(outputs.error, guard=guard_of_error(job)) as temporary:
             size = self._frames.write(temporary, outputs, ERROR_SOFTWARE)
         lines, warnings = [], []
-        for channel, entry in zip(self._restoration.channels, report["channels"], strict=True):
-            heading, correlations = self._restoration.heading(channel), self._correlations[channel.number]
+        for channel, entry in zip(self._layout.channels, report["channels"], strict=True):
+            heading, correlations = self._layout.heading(channel), self._correlations[channel.number]
             entry["resolution"] = resolution_of_frames(correlations[frame] for frame in sorted(correlations))
             lines.append(heading + describe_resolution(entry["resolution"]))
-            warnings += [warning.about(heading) for warning in error_warnings(self._choices[channel.number])]
+            warnings += [warning.about(heading) for warning in error_warnings(self._models[channel.number])]
         for warning in warnings:
             if warning.text not in report["warnings"]:
                 report["warnings"].append(warning.text)
@@ -72,6 +72,6 @@ class ErrorAssembly:
 
     def _join(self, key: FrameKey) -> JoinedError:
         c, frame = key
-        joined = JoinedError(self._restoration.frame_shape, self._parts(c, frame))
+        joined = JoinedError(self._layout.frame_shape, self._parts(c, frame))
         self._correlations[c][frame] = joined.correlation
         return joined

@@ -47,11 +47,11 @@ class Stitcher(Generic[F]):
         copies: bool,
     ) -> None:
         self._source, self._join, self._progress, self._copies = source, join, progress, copies
-        self._series, self._restoration = series, restoration = source.series, source.restoration
-        self._dtype, self._depth = dtype, restoration.depth_axis
+        self._series, self._layout = series, layout = source.series, source.layout
+        self._dtype, self._depth = dtype, layout.depth_axis
         self.keys = {
             tuple(frame.values()): (c, number)
-            for c, channel in enumerate(restoration.channels)
+            for c, channel in enumerate(layout.channels)
             for number, frame in enumerate(channel.frames)
         }
         # A writer goes plane by plane, and so to and fro between the frames of the axes that follow the depth.
@@ -113,7 +113,7 @@ class Stitcher(Generic[F]):
         self._pixels_read += math.prod(part.stop - part.start for part in box)
         self._progress(self._pixels_read / math.prod(self._series.shape))
         *depth, rows, columns = box
-        restored_rows = min(rows.stop, self._restoration.frame_shape[-2]) - rows.start
+        restored_rows = min(rows.stop, self._layout.frame_shape[-2]) - rows.start
         if self._series.is_alpha(index) or restored_rows <= 0:
             return self._unrestored(index, box)
         key = self.key(index)

@@ -34,6 +34,7 @@ class Request:
     """One for each background, with None for a level. Empty if none is a dark frame."""
     is_improved: bool = False
     """Whether this version does better than the earlier one whose result is there, so that --update replaces it."""
+    device: str = "cpu"
 
     @property
     def files(self) -> dict[Path, str]:
@@ -109,6 +110,10 @@ class Worker:
     threads: int
     memory: int
     progress: Callable[[float], None]
+    slot: int = 0
+    """Its number among the workers of its machine, which decides its GPU."""
+    workers: int = 1
+    """How many workers share the GPUs that it sees."""
 
 
 @dataclass(frozen=True, eq=False)

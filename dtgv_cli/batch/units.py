@@ -1,4 +1,4 @@
-"""Finished units of a job, as files in its work folder: the choices, the surveys, and the planes, volumes or blocks.
+"""Finished units of a job, as files in its work folder: the models, the summaries, and the planes, volumes or blocks.
 
 A file is one line of JSON, followed by the bytes of its arrays. It holds no pickle, since others may be able to write
 to shared storage, and reading a pickle runs its author's code.

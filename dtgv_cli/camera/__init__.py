@@ -1,1 +1,1 @@
-"""From pixels to an observation: offset, gain and noise, and the pixels that are no plain measurements."""
+"""From pixels to an observation: offset, gain and noise, and the pixels that are no true measurements."""

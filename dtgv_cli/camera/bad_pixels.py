@@ -1,4 +1,4 @@
-"""Finds the pixels that are not plain measurements: never measured, saturated or hot. No test needs the gain.
+"""Finds the pixels that are no true measurements: never measured, saturated or hot. No test needs the gain.
 
 Each function takes a plane or a volume.
 """
@@ -14,15 +14,18 @@ from dtgv_cli.arrays.threads import map_threads
 _SAMPLE_ROWS = 128
 
 # A fill shows as a run of equal pixels this long. Away from the border it must also hold a square this wide.
-_RUN, _SQUARE = 16, 5
+_RUN = 16
+_SQUARE = 5
+# A region is judged by so many rings of pixels around it.
 _RINGS = 5
-# How unlikely, as a negative logarithm, a region must be as a chance gap between photons.
+# As a chance gap between photons, a region must have a probability whose negative logarithm is above this.
 _LEAST_SURPRISE = 60
 
+# At least this share of the pixels must lie at the top level to count as saturated.
 _SATURATED_SHARE = 1e-4
 FULL_SCALES = tuple(2**bits - 1 for bits in (8, 10, 12, 14, 16))
 
-# How far above its neighbours a hot pixel lies: as a factor on what the PSF allows, and in standard deviations.
+# A hot pixel lies above its neighbours by this factor on what the PSF allows, and by so many standard deviations.
 _PEAK_FACTOR = 3.0
 _DEVIATIONS = 10.0
 # Without blur any peak is possible, so this stands in for the PSF's.
@@ -117,7 +120,7 @@ def _mark_regions(plane: np.ndarray, value: float, mask: np.ndarray) -> None:
         if rim and _is_dark_ground(region):
             continue
         if chance < 0.1:
-            # Into the corners that the square does not fit.
+            # The region grows into the corners that the square does not fit.
             region[box] = scipy.ndimage.binary_propagation(region[box], np.ones((3, 3), bool), own & equal[box])
         mask |= _with_rim(region, rim)
 
@@ -144,7 +147,7 @@ def _rim_width(rings: list[np.ndarray], value: float) -> int | None:
     """From the pixels at 1, 2, ... steps from a constant region. None if they fade into it, or have no noise."""
     outer = np.concatenate(rings[len(rings) // 2 :])
     departures = np.abs(outer[outer != value] - np.float64(value))
-    # Of a drawing without noise, most pixels equal the next.
+    # In a drawing without noise, most pixels equal the next.
     if (
         departures.size < 2
         or np.count_nonzero((outer[1:] == outer[:-1]) & (outer[1:] != value)) > 0.6 * departures.size

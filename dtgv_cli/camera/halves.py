@@ -17,33 +17,40 @@ _POISSON_TOLERANCE = 0.2
 _LEAST_CONCENTRATION = 0.01
 
 
-def draw_difference(image: np.ndarray, seen: Observation, camera: Camera) -> np.ndarray:
-    """n, in the unit of b. `image` is what was `seen`, and seeds the draw, so that it is the same in every run."""
-    unit, noise, background, difference = seen.scale.unit, camera.noise, camera.background, np.empty_like(seen.b)
+def draw_difference(image: np.ndarray, observation: Observation, camera: Camera) -> np.ndarray:
+    """n, in the unit of b. `image` is what was observed, and seeds the draw, so that it is the same in every run."""
+    scale, noise, background, difference = (
+        observation.intensity_scale,
+        camera.noise,
+        camera.background,
+        np.empty_like(observation.b),
+    )
     if noise is None or noise.is_hidden:
         # All that is rough is then taken for noise.
-        noise = NoiseModel(unit / seen.scale.photons, 0.0, 0.0, WHITE, True)
+        noise = NoiseModel(scale / observation.statistics.photons, 0.0, 0.0, WHITE, True)
     are_photons = _are_photons(image, noise, background)
-    for target, counts, b, exact in zip(*map(planes_of, (difference, image, seen.b, seen.exact)), strict=True):
+    for target, counts, b, exact in zip(
+        *map(planes_of, (difference, image, observation.b, observation.exact)), strict=True
+    ):
         random = np.random.default_rng(zlib.crc32(np.ascontiguousarray(counts).data))
         if are_photons:
             photons = np.where(exact, counts, 0).astype(np.int64)
-            target[:] = (2 * random.binomial(photons, 0.5) - photons) / unit
+            target[:] = (2 * random.binomial(photons, 0.5) - photons) / scale
             continue
         near = smooth(b, 1.0)
-        signal = (near - seen.gamma) * unit - seen.lift
+        signal = (near - observation.gamma) * scale - observation.pedestal
         if noise.correlation == WHITE:
             # The same split for counts that are not whole: the share of one half has a beta distribution.
-            photons = b * near / np.maximum(noise.variance(signal.astype(np.float64)) / unit**2, 1e-20)
+            photons = b * near / np.maximum(noise.variance(signal.astype(np.float64)) / scale**2, 1e-20)
             concentration = np.maximum((photons - 1) / 2, _LEAST_CONCENTRATION)
             target[:] = exact * b * (2 * random.beta(concentration, concentration) - 1)
         else:
-            target[:] = exact * noise.draw_noise(signal, int(random.integers(2**32))) / unit
+            target[:] = exact * noise.draw_noise(signal, int(random.integers(2**32))) / scale
     return difference
 
 
-def half(seen: Observation, difference: np.ndarray, sign: int) -> Observation:
-    return replace(seen, b=np.maximum(seen.b + sign * difference, 0))
+def half(observation: Observation, difference: np.ndarray, sign: int) -> Observation:
+    return replace(observation, b=np.maximum(observation.b + sign * difference, 0))
 
 
 def noise_of_half(noise: NoiseModel) -> NoiseModel:

@@ -16,28 +16,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+# A block has this side in pixels. At most so many are sampled, and fewer than so many tell nothing.
 _SIDE = 8
-_MOST_BLOCKS, _LEAST_BLOCKS = 6000, 16
+_MOST_BLOCKS = 6000
+_LEAST_BLOCKS = 16
 _BASIS = np.linalg.qr(np.vander(np.linspace(-1, 1, _SIDE), increasing=True))[0].T
 _DEGREE = np.add.outer(np.arange(_SIDE), np.arange(_SIDE))
-# The middle and the high degrees. The second pair is for scenes so sharp that they reach into the first.
+# These are masks of the middle and the high degrees. The second pair is for scenes so sharp that they reach into the
+# first.
 _BANDS = [((low <= _DEGREE) & (high > _DEGREE), high <= _DEGREE) for low, high in ((5, 8), (9, 12))]
 # Linear interpolation gives neighbours a correlation of up to 0.5, and second neighbours none.
 _RESAMPLED = 0.56, 0.05
 # Blocks whose middle degrees have this many times the power of the high ones show the scene, and not only noise.
 _MOST_DETAIL = 2.0
-# The relative error of a variance, however many blocks measure it.
+# A variance has at least this relative error, however many blocks measure it.
 _LEAST_ERROR = 0.02
-# Of the read noise in photons²: an sCMOS camera's, and an older CCD's.
-_USUAL_READ_VARIANCE, _HIGH_READ_VARIANCE = 3.0, 40.0
+# These are variances of read noise, in photons²: an sCMOS camera's, and an older CCD's.
+_USUAL_READ_VARIANCE = 3.0
+_HIGH_READ_VARIANCE = 40.0
 # The darkest parts must be this many times brighter than their noise explains, or detail may have raised the slope.
 _LEAST_EXCESS = 1.4
 # A camera's variance has doubled this many σ above the dark, even with as many photons of read noise.
 _CAMERA_REACH = 10.0
 # Even noise may still grow by this share over an image's levels.
 _EVEN_GROWTH = 0.2
-# Read noise is told of from this variance on, in photons², and from this share of the darkest parts' variance.
-_LEAST_READ_VARIANCE, _LEAST_READ_SHARE = 0.25, 0.15
+# Read noise is modelled from this variance on, in photons², and from this share of the darkest parts' variance.
+_LEAST_READ_VARIANCE = 0.25
+_LEAST_READ_SHARE = 0.15
 # A shift of this many times an image's range makes the Poisson term as good as a sum of squares.
 EVEN_SHIFT = 4.0
 
@@ -54,8 +59,11 @@ class Noise:
     variances: np.ndarray
     errors: np.ndarray
     """Relative standard errors."""
-    plain: np.ndarray
-    """Where noise is all that was measured. The other variances include detail, and are upper bounds."""
+    is_pure: np.ndarray
+    """True for the levels at which noise is all that was measured.
+
+    The other variances include detail, and are upper bounds.
+    """
     correlation: Correlation
     dark_blocks: np.ndarray
 
@@ -68,14 +76,14 @@ class Noise:
         return float(self.variances[0])
 
     @property
-    def plain_share(self) -> float:
-        return float(np.average(self.plain, weights=self.errors**-2))
+    def pure_share(self) -> float:
+        return float(np.average(self.is_pure, weights=self.errors**-2))
 
     def slope(self) -> tuple[float, float]:
-        """The gain and its standard error, which is infinite if fewer than two levels are plain."""
-        if np.count_nonzero(self.plain) < 2:
+        """The gain and its standard error, which is infinite if fewer than two levels show noise alone."""
+        if np.count_nonzero(self.is_pure) < 2:
             return 0.0, math.inf
-        levels, variances, errors = (values[self.plain] for values in (self.levels, self.variances, self.errors))
+        levels, variances, errors = (values[self.is_pure] for values in (self.levels, self.variances, self.errors))
         expected = variances
         for _ in range(3):
             weights = (errors * expected) ** -2.0
@@ -113,11 +121,12 @@ class Noise:
 
     def offset(self) -> float:
         """The level of the darkest parts, less the photons that their noise shows."""
-        if np.mean(self.dark_blocks == 0) > 0.01 or self.plain_share < 0.1 or self.is_even(0.0):
+        if np.mean(self.dark_blocks == 0) > 0.01 or self.pure_share < 0.1 or self.is_even(0.0):
             return 0.0
         gain, error = self.slope()
         if gain < 3 * error:
-            # Too even to show a gain. A camera's own counts have one near 1 or above, and rescaled ones may have any.
+            # The image is too even to show a gain. A camera's own counts have one near 1 or above, and rescaled ones
+            # may have any.
             if not 0.25 < self.floor_variance < self.floor / 2:
                 return 0.0
             return self.floor - math.sqrt(self.floor_variance) / 2
@@ -174,16 +183,16 @@ def fit_noise_model(
 ) -> NoiseModel | None:
     """Around the `gain`, if that is given. None if it is not, and there is no noise to see.
 
-    Unless it `shifts`, the data term stays the plain Poisson one.
+    Unless it `shifts`, the data term stays the unshifted Poisson one.
     """
     if noise is None:
         return NoiseModel(gain, 0.0, 0.0, WHITE, False) if gain else None
-    is_hidden = not gain and (noise.plain_share < 0.3 or _is_smooth(noise.correlation))
+    is_hidden = not gain and (noise.pure_share < 0.3 or _is_smooth(noise.correlation))
     most_shift = EVEN_SHIFT * noise.span * shifts
     if not gain and not is_hidden and noise.is_even(background):
-        variance = float(np.average(noise.variances[noise.plain], weights=noise.errors[noise.plain] ** -2))
+        variance = float(np.average(noise.variances[noise.is_pure], weights=noise.errors[noise.is_pure] ** -2))
         return NoiseModel(0.0, variance, variance, noise.correlation, False, "even", most_shift)
-    # A given gain with given settings fixes the result, which the bound below is part of.
+    # Released results with a typed gain and a typed λ depend on the bound below.
     may_be_grain = is_hidden or (gain and not shifts)
     if not (gain := gain or noise.gain(background)):
         return None
@@ -215,8 +224,8 @@ def measure_noise(images: Sequence[np.ndarray], *, spares_texture: bool = False)
         return None
     # A sharp, bright scene looks like correlated noise, but not at every level. It is safer to see too little noise.
     down, along = (first for first, _ in correlation)
-    least_plain = 0.75 if max(down, along) > _RESAMPLED[0] and min(down, along) > 0.3 else 0.3
-    if noise.plain_share > least_plain and not (spares_texture and _is_smooth(correlation)):
+    least_share = 0.75 if max(down, along) > _RESAMPLED[0] and min(down, along) > 0.3 else 0.3
+    if noise.pure_share > least_share and not (spares_texture and _is_smooth(correlation)):
         return noise
     return _by_level(blocks, power, overlap, WHITE, *_BANDS[1]) or noise
 
@@ -229,10 +238,10 @@ def _by_level(
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> Noise | None:
-    """The degrees `upper` measure the noise, in the blocks of each level that are plainest in the degrees `lower`."""
+    """The degrees `upper` measure the noise, in the blocks of each level that are smoothest in the degrees `lower`."""
     response = np.outer(*map(_response, correlation))
     middle, high = (power[:, band].sum(axis=1) / response[band].sum() for band in (lower, upper))
-    # The level where the high degrees look, which is mostly the centre.
+    # The level is weighted as the high degrees weigh the pixels, which favours the centre.
     window = (_BASIS**2).T @ (upper * response) @ _BASIS**2
     level = np.tensordot(blocks, window / window.sum(), 2)
     freedom = response[upper].sum() ** 2 / np.sum(response[upper] ** 2) / overlap
@@ -242,7 +251,7 @@ def _by_level(
         return None
     steps = np.floor(2 * np.log2(1 + np.maximum(level - np.quantile(level, 0.02), 0) / least_noise))
     groups = [np.flatnonzero(steps == step) for step in np.unique(steps)]
-    # Among single photons, the plainest blocks would be the empty ones.
+    # Among single photons, the smoothest blocks would be the empty ones.
     sparse = np.mean(blocks == blocks.min(), axis=(1, 2))
     groups = [k if sparse[k].mean() > 0.5 else k[middle[k] <= 2.5 * np.quantile(middle[k], 0.3)] for k in groups]
     groups = [k for k in groups if len(k) >= 3 and high[k].any()]
@@ -284,17 +293,17 @@ def sample_blocks(images: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
 
 
 def _correlation(blocks: np.ndarray, power: np.ndarray) -> Correlation:
-    """From the plainest third of the blocks that are not empty."""
+    """From the smoothest third of the blocks that are not empty."""
     detail = power[:, (_DEGREE > 0) & (_DEGREE < 5)].sum(axis=1)
     varied = np.ptp(blocks, axis=(1, 2)) > 0
     if not varied.any():
         return WHITE
-    plain = blocks[varied & (detail <= np.quantile(detail[varied], 1 / 3))]
+    smoothest = blocks[varied & (detail <= np.quantile(detail[varied], 1 / 3))]
     found = []
-    for turned in (plain.swapaxes(1, 2), plain):
+    for turned in (smoothest.swapaxes(1, 2), smoothest):
         # High degrees one way leave little of the scene, and keep the correlation the other way.
         lines = _BASIS[6:] @ turned
-        # So that a few blocks with detail do not decide.
+        # Each block is normalised, so that a few with detail do not decide.
         strength = np.mean(lines**2, axis=(1, 2), keepdims=True)
         lines /= np.sqrt(strength + np.median(strength) + 1e-300)
         total = np.mean(lines**2)
@@ -331,7 +340,7 @@ def _read_variance(noise: Noise, gain: float, gain_error: float) -> float:
     rest = np.eye(_SIDE**2) - scene.T @ scene
     residuals = noise.dark_blocks.reshape(-1, _SIDE**2) @ rest / gain
     found = np.sum(residuals**2, axis=1) / np.sum(rest**2) - np.sum(residuals**3, axis=1) / np.sum(rest**3)
-    # Twice the standard error, since the blocks may overlap.
+    # The standard error is doubled, since the blocks may overlap.
     error = math.hypot(2 * found.std() / math.sqrt(len(found)), variance * gain_error, 0.1)
     read = np.linspace(0, variance, 1000)
     log_prior = np.logaddexp(-read / _USUAL_READ_VARIANCE, read - variance - variance / _HIGH_READ_VARIANCE + 1)

@@ -12,10 +12,15 @@ from dtgv_cli.arrays.binning import Region, binned, binned_region
 from dtgv_cli.camera.bad_pixels import find_no_data, saturation_level
 from dtgv_cli.camera.noise import EVEN_SHIFT
 from dtgv_cli.camera.observation import Camera, Levels, finite_range
-from dtgv_cli.settings import Settings
+from dtgv_cli.model.recipe import Recipe
 
-_PIECE_VOXELS, _PIECE_PLANES = 2**22, 64
-_SAMPLE_VOXELS, _TILE = 2**21, 32
+# A large volume is read in pieces of at most so many voxels, and so many planes.
+_PIECE_VOXELS = 2**22
+_PIECE_PLANES = 64
+# Its sample holds about so many voxels, in square tiles with this side in pixels.
+_SAMPLE_VOXELS = 2**21
+_TILE = 32
+# This share of the pixels may be dead, and so lie below the camera's offset.
 _DEAD_SHARE = 1e-4
 
 
@@ -66,22 +71,22 @@ class Overview:
     def is_blank(self) -> bool:
         return not self.low < finite_range(self.brightest)[1]
 
-    def levels(self, camera: Camera, settings: Settings, full_scale: float | None = None) -> Levels:
+    def levels(self, camera: Camera, recipe: Recipe, full_scale: float | None = None) -> Levels:
         """`full_scale` is the detector's range, if the file tells it."""
-        offset = 0.0 if settings.exact else _camera_offset(self.sample, camera.background)
-        saturation = saturation_level(self.brightest, settings.saturation, full_scale)
-        if saturation is None and self.brightest.ndim == 3 and settings.saturation == "auto":
+        offset = _camera_offset(self.sample, camera.background) if recipe.preset.subtracts_offset else 0.0
+        saturation = saturation_level(self.brightest, recipe.saturation, full_scale)
+        if saturation is None and self.brightest.ndim == 3 and recipe.saturation == "auto":
             # A specimen may saturate in its plane of focus alone, which the other planes must not dilute.
             at_top = np.count_nonzero(self.brightest == finite_range(self.brightest)[1], axis=(1, 2))
             saturation = saturation_level(self.brightest[at_top.argmax()], "auto", full_scale)
-        lift, shift = max(-self.low, 0.0), camera.noise.shift if camera.noise else 0.0
+        pedestal, shift = max(-self.low, 0.0), camera.noise.shift if camera.noise else 0.0
         if camera.is_even:
             # Half the range is left below the lowest pixel, since dark fibres get darker without their blur.
-            lift = min(lift, shift / EVEN_SHIFT / 2 + camera.background - self.low)
+            pedestal = min(pedestal, shift / EVEN_SHIFT / 2 + camera.background - self.low)
             offset = camera.background - shift
-        elif shift > lift:
-            offset = min(offset, camera.background - (shift - lift))
-        return Levels(camera.background, offset, lift, saturation)
+        elif shift > pedestal:
+            offset = min(offset, camera.background - (shift - pedestal))
+        return Levels(camera.background, offset, pedestal, saturation, camera.noise)
 
 
 def measured(stored: np.ndarray, no_data: str | float, fill: float | None = None) -> np.ndarray:

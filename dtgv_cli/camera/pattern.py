@@ -10,7 +10,7 @@ from dtgv_cli.arrays.binning import Region
 from dtgv_cli.camera.bad_pixels import FULL_SCALES, find_no_data, saturation_level
 from dtgv_cli.camera.observation import finite_range
 from dtgv_cli.camera.stripes import Stripes
-from dtgv_cli.settings import Settings
+from dtgv_cli.model.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class DarkFrame:
 def without_pattern(
     read: Callable[[Region], np.ndarray],
     pattern: DarkFrame | Stripes,
-    settings: Settings,
+    recipe: Recipe,
     full_scale: float | None,
     region: Region,
 ) -> np.ndarray:
@@ -43,13 +43,13 @@ def without_pattern(
     if low == high:
         return stored
     image = pattern.removed_from(stored, *region[-2:])
-    top = saturation_level(stored, settings.saturation, full_scale)
-    if top is None and settings.saturation == "auto" and high in (*FULL_SCALES, full_scale):
+    top = saturation_level(stored, recipe.saturation, full_scale)
+    if top is None and recipe.saturation == "auto" and high in (*FULL_SCALES, full_scale):
         # The rest of the frame may hold enough of them to count.
         top = high
     if top is not None:
         np.minimum(image, np.nextafter(image.dtype.type(top), -np.inf), out=image)
         np.copyto(image, stored, where=stored >= top)
-    if (no_data := find_no_data(stored, settings.no_data)) is not None:
+    if (no_data := find_no_data(stored, recipe.no_data)) is not None:
         np.copyto(image, stored, where=no_data)
     return image

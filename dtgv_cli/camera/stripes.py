@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+# The image is cut into so many strips, and needs this side in pixels.
 _STRIPS = 4
 _LEAST_SIDE = 32
 # So many pixels of a column give its offset to a twentieth of their noise.
@@ -19,9 +20,10 @@ _EVIDENCE = 5.0
 # A power counts as higher than another from this ratio on. Below it, chance may be the cause.
 _CLEARLY = 3.0
 _SMOOTHED_BINS = 9
-# The offsets' spread over the noise of a pixel. Less does no harm, and more is a drawing and no camera.
-_LEAST_SPREAD, _MOST_SPREAD = 0.2, 30.0
-# The lower quartile of |a − b| for two normal values of standard deviation 1.
+# The offsets' spread lies between these, in σ of a pixel's noise. Less does no harm, and more is no camera's doing.
+_LEAST_SPREAD = 0.2
+_MOST_SPREAD = 30.0
+# This is the lower quartile of |a − b| for two normal values of standard deviation 1.
 _QUARTILE_OF_STEPS = 0.4506
 
 
@@ -89,10 +91,10 @@ def _column_offsets(plane: np.ndarray, noise: float) -> np.ndarray:
     """The Wiener estimate, or zeros if the columns show no offsets."""
     offsets = np.zeros(plane.shape[1])
     known = np.isfinite(plane)
-    seen = known.sum(axis=0) >= _LEAST_SIDE
-    if seen.sum() < _LEAST_SIDE:
+    measured = known.sum(axis=0) >= _LEAST_SIDE
+    if measured.sum() < _LEAST_SIDE:
         return offsets
-    profiles = _strip_profiles(plane[:, seen]) / noise
+    profiles = _strip_profiles(plane[:, measured]) / noise
     spectra = _cosine_spectra(profiles)
     common, chance = spectra.mean(axis=0), spectra.var(axis=0, ddof=1) / _STRIPS
     shared, half = common**2 - chance, len(common) // 2
@@ -107,8 +109,8 @@ def _column_offsets(plane: np.ndarray, noise: float) -> np.ndarray:
     expected, found = (scipy.ndimage.uniform_filter1d(power, _SMOOTHED_BINS) for power in (flat + chance, common**2))
     gain = flat / np.where(found > _CLEARLY * expected, found, expected)
     gain[0] = 0
-    offsets[seen] = noise * scipy.fft.idct(gain * common, norm="ortho")
-    return offsets * (offsets[seen].std() > _LEAST_SPREAD * noise)
+    offsets[measured] = noise * scipy.fft.idct(gain * common, norm="ortho")
+    return offsets * (offsets[measured].std() > _LEAST_SPREAD * noise)
 
 
 def _cosine_spectra(rows: np.ndarray) -> np.ndarray:

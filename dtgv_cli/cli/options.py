@@ -16,6 +16,7 @@ _UNGROUPED = "General"
 _WORDS = {
     "psf": ("gauss:", "disk:", "airy:", "none"),
     "direction": ("auto", "local", "global", "hough", "none"),
+    "device": ("cpu", "gpu", "cuda", "mps", "torch-cpu"),
     "stencil": ("auto", "centred", "backward"),
 }
 _NAMING_FILES = ("SPEC", "PATH", "FILE")

@@ -173,7 +173,8 @@ def _alone(spec: str, channel: int | None, settings: Settings) -> list[_Channel]
 def _like_image(spec: str, path: Path, channel: int | None, settings: Settings) -> _Channel:
     from dtgv_cli.io.images.reader import open_image
     from dtgv_cli.io.psf_file import load_psf, psf_dims
-    from dtgv_cli.restoration.core import GivenPsf, Restoration
+    from dtgv_cli.restoration.core import Restoration
+    from dtgv_cli.restoration.layout import GivenPsf, Layout
 
     with open_image(path) as image:
         series = image.series[0]
@@ -184,12 +185,12 @@ def _like_image(spec: str, path: Path, channel: int | None, settings: Settings) 
             log.warning("%s has %d channels, and the first is used; choose with --channel", path, series.channel_count)
         try:
             load = partial(load_psf, spec, raw=settings.raw_psf)
-            restoration = Restoration(series, settings, [GivenPsf(psf_dims(spec, series.channel_count), load)])
+            layout = Layout(series, settings, [GivenPsf(psf_dims(spec, series.channel_count), load)])
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        for warning in restoration.warnings:
+        for warning in layout.warnings:
             log.warning("%s: %s", path, warning.text)
-        return _Channel(restoration.psf_of(restoration.channels[number]))
+        return _Channel(Restoration(layout).psf_of(layout.channels[number]))
 
 
 def _from_beads(name: str, channel: int | None, bead_size: str | None, settings: Settings) -> list[_Channel]:

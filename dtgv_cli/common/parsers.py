@@ -139,6 +139,13 @@ def memory(value: object) -> int:
     return size
 
 
+def device(value: object) -> str:
+    name = str(value).strip().lower().replace("_", "-")
+    if not re.fullmatch(r"cpu|gpu|mps|torch-cpu|cuda(:\d{1,3})?", name):
+        raise ValueError(f"{str(value)!r} is not known; use cpu, gpu, cuda, cuda:N, mps or torch-cpu")
+    return name
+
+
 def shard(value: object) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", str(value))
     if not match or int(match[1]) >= int(match[2]):

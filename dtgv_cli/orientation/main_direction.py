@@ -6,8 +6,9 @@ import numpy as np
 
 from dtgv_cli.arrays.smoothing import fill
 from dtgv_cli.camera.bad_pixels import find_hot_pixels
-from dtgv_cli.camera.observation import Levels, observe
+from dtgv_cli.camera.observation import observe
 from dtgv_cli.direction.overall import Direction, direction_of, energy_by_angle, global_direction
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.orientation.blocks import Block, Workers, boxes
 from dtgv_cli.orientation.frame import Box, Cleaning, Frame
 
@@ -36,7 +37,7 @@ def plane_for_estimators(frame: Frame, cleaning: Cleaning) -> np.ndarray:
     box = tuple(slice(0, side) for side in frame.shape)
     pixels, masked = frame.read(box)
     plane = inside_only(pixels, cleaning.outside(pixels, masked), box, cleaning)
-    return observe(plane, np.ones((1, 1)), Levels(), np.dtype(np.float32)).b
+    return observe(plane, Recipe.of()).b
 
 
 def inside_only(pixels: np.ndarray, outside: np.ndarray | None, box: Box, cleaning: Cleaning) -> np.ndarray:

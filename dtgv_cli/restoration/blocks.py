@@ -1,36 +1,23 @@
-"""How much memory a frame needs, and the overlapping blocks into which it is cut where that is too much."""
+"""The overlapping blocks into which a frame is cut where it is too large to solve at once, and how they are mixed."""
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtgv_cli.arrays.binning import Region
-from dtgv_cli.common.quantities import format_size
-from dtgv_cli.direction.field import CELL
-from dtgv_cli.errors import InputError
-from dtgv_cli.selection.grid import grid_shape
-from dtgv_cli.selection.surround import surround_bins, wide_grid
-from dtgv_cli.settings import Settings
-from dtgv_cli.solver.problem import Blur
-from dtgv_cli.solver.rings import Rings
+from dtgv_cli.model.blur import Blur
+from dtgv_cli.model.out_of_field import coarse_bins
+from dtgv_cli.model.plane_field import CELL
 
-START_UP_BYTES = 300_000_000
-"""The interpreter, the libraries, the compilation of the kernels and the search for the settings."""
-
-# The solver's arrays, counted in real numbers for each point of its grid.
-_CENTRED_REALS, _BACKWARD_REALS, _ROOT_REALS, _VOLUME_REALS = 28, 34, 33, 15
-# For each voxel of a block: the input, the scaled data, the mask, the field with its making, and the result.
-_VOXEL_BYTES = 36
-# A plane is held whole: the input at up to 4 bytes, the result, and the mask; the scaled data come on top.
-_PLANE_BYTES = 9
-_LEAST_OVERLAP, _LEAST_VOLUME_OVERLAP, _MOST_VOLUME_OVERLAP = 96, 15, 80
-# Under cones the surround brings the rest, so that blocks share only so many pixels across.
-_OVERLAP_IN_SURROUND = 40
-# The cost of rings for each voxel grows with the number of planes, so deeper stacks are cut even where they fit.
-_MOST_RING_PLANES = 192
+# Beyond the width of the blur, neighbouring blocks of a plane share so many pixels, and those of a volume so many.
+_PLANE_OVERLAP = 96
+_VOLUME_OVERLAP = 15
+# The blocks of a volume share at most so many voxels along an axis, and fewer where out-of-field light brings the rest.
+_MOST_VOLUME_OVERLAP = 80
+_MOST_OVERLAP_WITH_OUT_OF_FIELD_LIGHT = 40
 
 
 @dataclass(frozen=True)
@@ -102,75 +89,49 @@ def mixed(region: Region, blocks: Sequence[Block], pixels_of: Callable[[int, Reg
     return image
 
 
-def plan_blocks(shape: tuple[int, ...], blur: Blur, settings: Settings, max_bytes: int | None) -> list[Block]:
-    """The fewest blocks that fit: one where the frame does."""
-    overlaps, counts = _overlaps(shape, blur), [1] * len(shape)
-    if isinstance(blur, Rings):
-        counts[0] = math.ceil(shape[0] / _MOST_RING_PLANES)
-    if max_bytes is not None:
-        if max_bytes < (least := least_bytes(shape, blur, settings)):
-            raise InputError(
-                f"{'×'.join(map(str, shape[::-1]))} pixels need {format_size(least + START_UP_BYTES)} "
-                "even in blocks; raise --max-memory, or lower --jobs"
-            )
-        while True:
-            sides = [_longest(*axis) for axis in zip(shape, counts, overlaps, strict=True)]
-            if _bytes(shape, tuple(sides), blur, settings) <= max_bytes:
-                break
-            counts[int(np.argmax(np.divide(sides, overlaps)))] += 1
-    periodic = settings.boundary == "periodic"
-    # A block starts on a cell of the direction field and of the surround, so that neighbours get the same ones.
-    cells = [math.lcm(CELL, size) for size in surround_bins(shape, blur) or (1,) * len(shape)]
-    spans = (_spans(*axis, periodic) for axis in zip(shape, counts, overlaps, cells, strict=True))
+def cut_into_blocks(shape: tuple[int, ...], counts: Sequence[int], blur: Blur, periodic: bool) -> list[Block]:
+    """So many along each axis."""
+    spans = [
+        [_span(seams, side, overlap * (count > 1), cell, periodic) for seams in _seams(side, count)]
+        for side, count, overlap, cell in zip(shape, counts, overlaps(shape, blur), _cells(shape, blur), strict=True)
+    ]
     return [Block(combination) for combination in itertools.product(*spans)]
 
 
-def untiled_bytes(shape: tuple[int, ...], blur: Blur, settings: Settings) -> int:
-    return _bytes(shape, shape, blur, settings)
+def halved(block: Block, blur: Blur, periodic: bool) -> list[Block]:
+    """Two blocks whose shares add up to this one's. There are none if they would be hardly smaller."""
+    shape = tuple(span.side for span in block.spans)
+    widths, shared = [span.seams[1] - span.seams[0] for span in block.spans], overlaps(shape, blur)
+    axis = int(np.argmax(np.divide(widths, shared)))
+    if widths[axis] < 2 * shared[axis]:
+        return []
+    (first, last), cell = block.spans[axis].seams, _cells(shape, blur)[axis]
+    middle = (first + last) // 2
+    halves = (_span(seams, shape[axis], shared[axis], cell, periodic) for seams in ((first, middle), (middle, last)))
+    return [replace(block, spans=(*block.spans[:axis], half, *block.spans[axis + 1 :])) for half in halves]
 
 
-def least_bytes(shape: tuple[int, ...], blur: Blur, settings: Settings) -> int:
-    """With the smallest blocks that are worth their overlap."""
-    times = 3 if len(shape) == 2 else 2
-    block = tuple(min(side, times * overlap) for side, overlap in zip(shape, _overlaps(shape, blur), strict=True))
-    return _bytes(shape, block, blur, settings)
-
-
-def _bytes(shape: tuple[int, ...], block: tuple[int, ...], blur: Blur, settings: Settings) -> int:
-    real, bins = np.dtype(settings.precision).itemsize, surround_bins(shape, blur)
-    plane = math.prod(shape[-2:]) * (_PLANE_BYTES + real)
-    if len(shape) == 2:
-        reals = _ROOT_REALS if settings.takes_root(2) else _CENTRED_REALS if settings.centred else _BACKWARD_REALS
-        return plane + math.prod(grid_shape(block, blur, root=settings.takes_root(2))) * reals * real
-    solve = _volume_bytes(grid_shape(block, blur, bins or (1, 1, 1)), blur, real) + math.prod(block) * _VOXEL_BYTES
-    return plane + max(solve, _volume_bytes(wide_grid(shape, blur, bins), blur, real) if bins else 0)
-
-
-def _volume_bytes(grid: tuple[int, ...], blur: Blur, real: int) -> int:
-    """Rings add two matrices each, and there are about three rings to a pixel of the longer side."""
-    matrices = 2 * 3 * max(grid[1:]) * grid[0] ** 2 if isinstance(blur, Rings) else 0
-    return (math.prod(grid) * _VOLUME_REALS + matrices) * real
-
-
-def _overlaps(shape: tuple[int, ...], blur: Blur) -> list[int]:
+def overlaps(shape: tuple[int, ...], blur: Blur) -> list[int]:
     """Neighbours share so many pixels along each axis, that each can discard what its border disturbs."""
     widths = [2 * reach + 1 for reach in blur.reach]
     if len(shape) == 2:
-        return [_LEAST_OVERLAP + 2 * max(widths)] * 2
-    most = _OVERLAP_IN_SURROUND if surround_bins(shape, blur) else _MOST_VOLUME_OVERLAP
-    return [min(_LEAST_VOLUME_OVERLAP + width, most) for width in widths]
+        return [_PLANE_OVERLAP + 2 * max(widths)] * 2
+    most = _MOST_OVERLAP_WITH_OUT_OF_FIELD_LIGHT if blur.has_missing_cone else _MOST_VOLUME_OVERLAP
+    return [min(_VOLUME_OVERLAP + width, most) for width in widths]
 
 
-def _longest(side: int, count: int, overlap: int) -> int:
-    return side if count == 1 else math.ceil(side / count) + overlap
+def _cells(shape: tuple[int, ...], blur: Blur) -> list[int]:
+    """A block starts on a cell of the direction field and of the out-of-field light, so that neighbours share those."""
+    return [math.lcm(CELL, size) for size in coarse_bins(shape, blur) or (1,) * len(shape)]
 
 
-def _spans(side: int, count: int, overlap: int, cell: int, periodic: bool) -> list[Span]:
-    spans, reach = [], overlap // 2 if count > 1 else 0
-    for seams in itertools.pairwise(side * k // count for k in range(count + 1)):
-        start, stop = (seams[0] - reach) // cell * cell, seams[1] + reach
-        if not periodic:
-            start, stop = max(start, 0), min(stop, side)
-        # The fade takes the middle quarter of the overlap. The rest is too near a block's border to count.
-        spans.append(Span(start, stop, seams, reach // 4, side))
-    return spans
+def _seams(side: int, count: int) -> list[tuple[int, int]]:
+    return list(itertools.pairwise(side * k // count for k in range(count + 1)))
+
+
+def _span(seams: tuple[int, int], side: int, overlap: int, cell: int, periodic: bool) -> Span:
+    start, stop = (seams[0] - overlap // 2) // cell * cell, seams[1] + overlap // 2
+    if not periodic:
+        start, stop = max(start, 0), min(stop, side)
+    # The fade takes the middle quarter of the overlap. The rest is too near a block's border to count.
+    return Span(start, stop, seams, overlap // 8, side)

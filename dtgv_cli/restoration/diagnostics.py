@@ -1,4 +1,4 @@
-"""Signs that an image is not plain photon counts, which the user should hear of. Each warning names its remedy."""
+"""Signs that an image is not pure photon counts, which the user should hear of. Each warning names its remedy."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,19 +8,18 @@ from typing import Self
 import numpy as np
 
 from dtgv_cli.camera.noise import Noise, sample_blocks
-from dtgv_cli.camera.observation import Camera, Observation
-from dtgv_cli.camera.residual import is_denoising
+from dtgv_cli.camera.observation import Camera, Observation, is_denoising
 from dtgv_cli.camera.stripes import Stripes
 from dtgv_cli.common.notices import Notice
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.restoration.blocks import Block
-from dtgv_cli.settings import Settings
 
-# The noise of a sound image is measured to about a quarter.
+# The residual may be so many times the noise's variance, which even in a sound image is known only to a quarter.
 _MOST_RESIDUAL = 2.0
 
 
 def camera_warnings(
-    images: Sequence[np.ndarray], noise: Noise | None, camera: Camera, settings: Settings, psf: np.ndarray
+    images: Sequence[np.ndarray], noise: Noise | None, camera: Camera, recipe: Recipe, psf: np.ndarray
 ) -> Iterator[Notice]:
     """For a channel, from some of its planes or volumes and the `noise` that they show. NaN marks pixels to ignore."""
     if camera.background:
@@ -37,7 +36,7 @@ def camera_warnings(
             f"its darkest parts lie at {noise.floor:.4g} with less noise than so many photons give, which suggests a "
             f"camera offset near {offset:.3g}; use --background auto, or give the level of a dark frame",
         )
-    if camera.noise and camera.noise.is_hidden and is_denoising(psf) and settings.lam == "auto":
+    if camera.noise and camera.noise.is_hidden and is_denoising(psf) and recipe.lam is None:
         yield Notice(
             "hidden-noise",
             "its noise cannot be told from its fine detail, so it may be smoothed too little or too much; "
@@ -45,14 +44,16 @@ def camera_warnings(
         )
 
 
-def stripe_warnings(stripes: Stripes | None, are_removed: bool) -> tuple[Notice, ...]:
+def stripe_warnings(stripes: Stripes | None, are_removed: bool, recipe: Recipe) -> tuple[Notice, ...]:
     if stripes is None:
         return ()
     remedy = "give a dark frame as --background"
     if are_removed:
         text = f"it has {stripes}, which were removed; thin lines that run exactly that way lose light too, so {remedy}"
         return (Notice("stripes-removed", text),)
-    return (Notice("stripes", f"it has {stripes}, which may pass for fibres; {remedy}, or leave out --lambda"),)
+    if recipe.centred and recipe.rho is None:
+        remedy += ", or give --penalty root"
+    return (Notice("stripes", f"it has {stripes}, which may pass for fibres; {remedy}"),)
 
 
 def _clear_offset(noise: Noise) -> float | None:
@@ -74,18 +75,18 @@ class BadPixels:
     first_hot: tuple[int, ...]
 
     @classmethod
-    def of(cls, stored: np.ndarray, no_data: np.ndarray | None, seen: Observation, block: Block) -> Self:
+    def of(cls, stored: np.ndarray, no_data: np.ndarray | None, observation: Observation, block: Block) -> Self:
         owned = block.within(block.owned)
         not_finite = ~np.isfinite(stored) if stored.dtype.kind == "f" else None
-        masks = not_finite, no_data, seen.saturated
+        masks = not_finite, no_data, observation.saturated
         counts = [0 if mask is None else int(np.count_nonzero(mask[owned])) for mask in masks]
-        hot = np.reshape(seen.hot, (stored.ndim, -1)).T + np.array([span.start for span in block.spans])
+        hot = np.reshape(observation.hot, (stored.ndim, -1)).T + np.array([span.start for span in block.spans])
         seams = np.array([span.seams for span in block.spans])
         hot = hot[np.all((seams[:, 0] <= hot) & (hot < seams[:, 1]), axis=1)]
         return cls(counts[0], counts[1], counts[2], len(hot), tuple(map(int, hot[0])) if len(hot) else ())
 
 
-def pixel_warnings(blocks: Sequence[BadPixels], lift: float, saturation: float | None) -> Iterator[Notice]:
+def pixel_warnings(blocks: Sequence[BadPixels], pedestal: float, saturation: float | None) -> Iterator[Notice]:
     """For a frame."""
     filled_in = "the result is filled in from the neighbours there"
     if count := sum(bad.not_finite for bad in blocks):
@@ -96,11 +97,11 @@ def pixel_warnings(blocks: Sequence[BadPixels], lift: float, saturation: float |
             f"{_pixels(count)} no-data, as registration or stitching leaves them, and copied to the result; "
             "if they were measured, give --no-data none",
         )
-    if lift > 0:
+    if pedestal > 0:
         yield Notice(
             "negative",
-            f"it has negative values, down to {-lift:.4g}, which counts cannot have; "
-            "it was lifted, restored and lowered again",
+            f"it has negative values, down to {-pedestal:.4g}, which counts cannot have; "
+            "it was restored on a pedestal, which was then taken away",
         )
     if count := sum(bad.hot for bad in blocks):
         first = min(bad.first_hot for bad in blocks if bad.hot)

@@ -1,8 +1,7 @@
-"""Restores one frame, a plane or a volume, with a model that is already chosen: block by block, and then joined."""
+"""Restores one block of a frame, a plane or a volume, with a model that is already chosen."""
 
-import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,56 +9,28 @@ import numpy as np
 
 from dtgv_cli.arrays.binning import Region
 from dtgv_cli.arrays.memory import return_freed_memory
-from dtgv_cli.camera.noise import NoiseModel
-from dtgv_cli.camera.observation import Camera, Levels, Observation, Scale, flux_factor, observe
+from dtgv_cli.camera.observation import Camera, Levels, Observation, observe
 from dtgv_cli.camera.overview import Overview, measured
 from dtgv_cli.camera.pattern import DarkFrame, without_pattern
-from dtgv_cli.camera.residual import give_back, is_denoising, pixel_variance, residual_sums
+from dtgv_cli.camera.residual import residual_sums
 from dtgv_cli.camera.stripes import Stripes
-from dtgv_cli.common.notices import Notice
-from dtgv_cli.direction.field import CELL
-from dtgv_cli.direction.overall import wrap_degrees
+from dtgv_cli.model.build import FramePart, build_problem, main_direction
+from dtgv_cli.model.plane_field import CELL
+from dtgv_cli.model.recipe import Correction, Recipe
 from dtgv_cli.psf.kernel import Psf
-from dtgv_cli.restoration.bias import restore_faint_light
-from dtgv_cli.restoration.blocks import Block, mixed
-from dtgv_cli.restoration.diagnostics import BadPixels, pixel_warnings, residual_warnings
-from dtgv_cli.restoration.result import FIELD_STEP, Result, measure, squared_error
-from dtgv_cli.restoration.survey import Survey, main_direction, survey_volume
-from dtgv_cli.selection.grid import blur_of
-from dtgv_cli.selection.parameters import Candidate, Model, light_factor
-from dtgv_cli.selection.subproblem import Place, Subproblem
-from dtgv_cli.settings import Settings
+from dtgv_cli.restoration.blocks import Block
+from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
+from dtgv_cli.restoration.corrections import corrected
+from dtgv_cli.restoration.diagnostics import BadPixels
+from dtgv_cli.restoration.result import FIELD_STEP, squared_error
+from dtgv_cli.restoration.summary import FrameSummary, summarise_volume
+from dtgv_cli.solver.backends import Backend
+from dtgv_cli.solver.solve import Solution, solve
 
 Progress = Callable[[float], None]
 """Is told the fraction that is done."""
-# Of a local solve, the share of the time that goes by before its first iteration.
-_SET_UP_SHARE = 0.3
-# In σ of the noise.
-_MOST_CONTRAST = 25
-
-
-@dataclass(frozen=True)
-class Choice:
-    """What is chosen once for a channel."""
-
-    model: Model
-    camera: Camera
-    psf: Psf
-    candidates: tuple[Candidate, ...] = ()
-    """Empty where the settings left nothing to choose."""
-    warnings: tuple[Notice, ...] = ()
-    light: float | None = None
-    """The level of the bright parts at which `model.lam` holds. None where λ was given, and holds at every level."""
-    is_series: bool = False
-    root: bool = False
-
-    @property
-    def penalty(self) -> str:
-        return "root" if self.root else "linear"
-
-    def model_for(self, survey: Survey) -> Model:
-        factor = light_factor(survey.scale.unit, self.light, self.root, survey.levels.background - survey.levels.offset)
-        return replace(self.model, lam=self.model.lam * factor)
+# About this share of a block's time goes by before its main solve begins.
+_SET_UP_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -69,9 +40,9 @@ class Part:
     block: Block
     pixels: np.ndarray
     """Of `block.kept`, as if it were the whole frame. NaN stands where the input is to be copied."""
-    survey: Survey
+    summary: FrameSummary
     bad: BadPixels
-    lift: float
+    pedestal: float
     flux: tuple[float, ...] = (0.0, 0.0)
     iterations: int = 0
     converged: bool = True
@@ -81,6 +52,7 @@ class Part:
     squared_errors: tuple[float, ...] = ()
     residual: tuple[float, float] = (0.0, 0.0)
     """The sum of the squared residuals over their variances, and their number."""
+    device: str = "cpu"
 
 
 @dataclass(frozen=True)
@@ -89,122 +61,107 @@ class Frame:
 
     read: Callable[[Region], np.ndarray]
     shape: tuple[int, ...]
-    settings: Settings
-    z_ratio: float = 1.0
+    recipe: Recipe
     full_scale: float | None = None
     read_truth: Callable[[Region], np.ndarray] | None = None
 
     def without(self, pattern: DarkFrame | Stripes | None) -> "Frame":
         if pattern is None:
             return self
-        return replace(self, read=partial(without_pattern, self.read, pattern, self.settings, self.full_scale))
+        return replace(self, read=partial(without_pattern, self.read, pattern, self.recipe, self.full_scale))
 
     def measured(self, region: Region, fill: float | None = None) -> np.ndarray:
         """With NaN where there is no data."""
-        return measured(self.read(region), self.settings.no_data, fill)
+        return measured(self.read(region), self.recipe.no_data, fill)
 
     def overview(self) -> Overview:
-        return Overview.of(self.read, self.shape, self.settings.no_data)
+        return Overview.of(self.read, self.shape, self.recipe.no_data)
 
     def levels(self, overview: Overview, camera: Camera) -> Levels:
-        return overview.levels(camera, self.settings, self.full_scale)
+        return overview.levels(camera, self.recipe, self.full_scale)
 
-    def survey(self, camera: Camera, psf: Psf, threads: int = 1, overview: Overview | None = None) -> Survey:
-        overview = overview or self.overview()
+    def summary(self, camera: Camera, psf: Psf, backend: Backend, overview: Overview | None = None) -> FrameSummary:
+        overview, recipe = overview or self.overview(), self.recipe
         levels = self.levels(overview, camera)
         if len(self.shape) == 3:
-            return survey_volume(self.measured, self.shape, overview, levels, psf, self.settings, self.z_ratio, threads)
-        seen = self._observe(overview.sample, psf, levels, None, threads)
-        return Survey(levels, seen.scale, main_direction(seen.b, self.settings, threads), overview.fill)
+            blur = blur_of(psf, recipe)
+            return summarise_volume(self.measured, self.shape, overview, levels, psf.kernel, blur, recipe, backend)
+        observation = observe(overview.sample, recipe, psf.kernel, levels, threads=backend.threads)
+        direction = main_direction(observation.b, recipe, backend.threads)
+        return FrameSummary(levels, observation.statistics, direction, overview.fill)
 
     def restore(
         self,
         block: Block,
-        choice: Choice,
-        survey: Survey | None,
-        threads: int = 1,
+        model: ChannelModel,
+        summary: FrameSummary | None,
+        backend: Backend,
         progress: Progress | None = None,
         split: Callable[[np.ndarray, Observation], Observation] | None = None,
     ) -> Part:
-        """A block that is a whole plane needs no `survey`. `split` gives a half of the exposure to restore instead."""
-        settings, noise = replace(self.settings, penalty=choice.penalty), choice.camera.noise
+        """A block that is a whole plane needs no `summary`. `split` gives a half of the exposure to restore instead."""
+        recipe, threads = self.recipe, backend.threads
         stored = self._read_around(block)
-        image = measured(stored, settings.no_data, survey.fill if survey else None)
-        levels = survey.levels if survey else self.levels(Overview.whole(image), choice.camera)
-        seen = self._observe(image, choice.psf, levels, survey.scale if survey else None, threads)
-        survey = survey or Survey(levels, seen.scale, main_direction(seen.b, settings, threads))
-        # Each part keeps its survey, which must not repeat the large surround.
-        surround, survey = survey.surround, replace(survey, surround=None)
+        pixels = measured(stored, recipe.no_data, summary.fill if summary else None)
+        levels = summary.levels if summary else self.levels(Overview.whole(pixels), model.camera)
+        statistics = summary.statistics if summary else None
+        observation = observe(pixels, recipe, model.psf.kernel, levels, statistics=statistics, threads=threads)
+        summary = summary or FrameSummary(
+            levels, observation.statistics, main_direction(observation.b, recipe, threads)
+        )
         corner = tuple(span.start for span in block.spans)
         if split:
-            seen = split(image, seen)
-        if surround:
-            seen = seen.under(surround.lamp[corner[0] :][: len(seen.b)])
-        no_data = None if image is stored else np.isnan(image) & np.isfinite(stored)
-        bad = BadPixels.of(stored, no_data, seen, block)
-        del stored, image
-        kept, owned = block.within(block.kept), block.within(block.owned)
+            observation = split(pixels, observation)
+        if summary.out_of_field:
+            observation.divide_by_illumination(summary.out_of_field.illumination[corner[0] :][: len(pixels)])
+        no_data = None if pixels is stored else np.isnan(pixels) & np.isfinite(stored)
+        bad = BadPixels.of(stored, no_data, observation, block)
+        del stored, pixels
 
-        model = choice.model_for(survey)
-        plain = settings.is_tied(seen.b.ndim)
-        # It gains nothing where u and v are tied. Other planes keep it, so that their stored reports repeat.
-        gives_back = not plain and is_denoising(seen.psf) and (settings.lam == "auto" or settings.gain != "auto")
-
-        def finished(u: np.ndarray, flux: np.ndarray, blurred: np.ndarray | None = None) -> np.ndarray:
-            factor = 1.0 if settings.exact else flux_factor(flux)
-            pixels = seen.in_input_units(u, factor)
-            if noise and gives_back and blurred is not None:
-                give_back(pixels, seen, blurred, factor, noise, threads)
-            pixels = np.ascontiguousarray(pixels[kept])
+        def kept(result: np.ndarray) -> np.ndarray:
+            result = np.ascontiguousarray(result[block.within(block.kept)])
             if no_data is not None:
-                pixels[no_data[kept]] = np.nan
-            return pixels
+                result[no_data[block.within(block.kept)]] = np.nan
+            return result
 
-        if seen.is_flat:
-            return Part(block, finished(seen.b - seen.gamma, np.zeros(2)), survey, bad, seen.lift)
-        began = time.perf_counter()
-        blur = blur_of(choice.psf, settings)
-        periodic = settings.boundary == "periodic" and block.whole
-        return_freed_memory()
-        subproblem = Subproblem(seen, Place(blur, corner, periodic, surround), settings, threads)
-        field_deg, begun, errors = None, 0.0, []
-        if model.direction == "local":
-            paused = time.perf_counter()
-            field_deg, begun = _thinned(subproblem.find_field(model.plain_lam).theta, block), _SET_UP_SHARE
-            return_freed_memory()
-            began += time.perf_counter() - paused
-        truth = self.read_truth(block.kept) if self.read_truth and block.whole else None
+        # Each part keeps the frame's summary, which must not repeat the large out-of-field light.
+        part = Part(block, np.empty(0), replace(summary, out_of_field=None), bad, observation.pedestal)
+        if observation.is_flat:
+            return replace(part, pixels=kept(observation.in_input_units(observation.b - observation.gamma)))
 
-        def after_iteration(fraction: float) -> None:
+        began, blur, owned = time.perf_counter(), blur_of(model.psf, recipe), block.within(block.owned)
+        at_each_step = set(recipe.preset.corrections) - {Correction.FAINT_SPOTS}
+        # With a missing cone a residual belongs to other planes as much as to its own, and even noise has no photons.
+        at_the_end = at_each_step if blur.has_missing_cone or model.camera.is_even else recipe.preset.corrections
+        truth, errors = self.read_truth(block.kept) if self.read_truth and block.whole else None, []
+
+        def observer(solution: Solution, done: float) -> None:
             if progress:
-                progress(begun + (1 - begun) * fraction)
+                progress(_SET_UP_SHARE + (1 - _SET_UP_SHARE) * done)
             if truth is not None:
-                blurred = subproblem.blurred
-                errors.append(
-                    squared_error(finished(subproblem.u, seen.flux_sums(blurred, plain=plain), blurred), truth)
-                )
+                so_far, _ = corrected(solution.u, solution.blurred, observation, at_each_step, threads=threads)
+                errors.append(squared_error(kept(so_far), truth))
 
-        most = _most_contrast(seen, noise) if plain else math.inf
-        outcome = subproblem.solve(model, survey.direction, settings.tol, settings.max_iter, after_iteration, most)
-        u, blurred = subproblem.finish()
-        residual = residual_sums(seen, blurred, noise, owned) if noise and not noise.is_hidden else (0.0, 0.0)
-        # Under cones a residual belongs to other planes as much as to its own.
-        if plain and noise and not choice.camera.is_even and not blur.has_missing_cone:
-            restore_faint_light(u, blurred, seen, noise, threads)
-        flux = seen.flux_sums(blurred, owned, plain)
-        pixels = finished(u, flux, blurred)
-        if errors and truth is not None:
-            errors[-1] = squared_error(pixels, truth)  # Only the last step has its faint light back.
-        return Part(
-            *(block, pixels, survey, bad, seen.lift, tuple(flux.tolist())),
-            *(outcome.iterations, outcome.converged, time.perf_counter() - began, field_deg, tuple(errors), residual),
-        )
+        return_freed_memory()
+        where = FramePart(corner, block.whole, summary.direction, summary.out_of_field)
+        problem = build_problem(observation, blur, model.parameters_for(summary), recipe, where, threads)
+        solution = solve(problem, backend, observer=observer)
 
-    def _observe(self, image: np.ndarray, psf: Psf, levels: Levels, scale: Scale | None, threads: int) -> Observation:
-        real, plain = np.dtype(self.settings.precision), self.settings.rho != "auto"
-        return observe(
-            image, psf.kernel, levels, real, z_ratio=self.z_ratio, scale=scale, as_published=plain, threads=threads
-        )
+        solution.release()
+        # Without blur, what a solve has left between u and v can be larger than the noise, and must show.
+        u, blurred = solution.u, solution.predicted() if observation.is_denoising else solution.blurred
+        field = solution.problem.regulariser.followed_field
+        field_deg = _thinned(field.azimuth, block) if field else None
+        part = replace(part, iterations=solution.iterations, converged=solution.converged, field_deg=field_deg)
+        del problem, solution, field
+
+        if (noise := observation.noise) and not noise.is_hidden:
+            part = replace(part, residual=residual_sums(observation, blurred, noise, owned))
+        result, flux = corrected(u, blurred, observation, at_the_end, owned, threads)
+        part = replace(part, pixels=kept(result), flux=tuple(flux.tolist()), device=backend.name)
+        if truth is not None:
+            errors[-1] = squared_error(part.pixels, truth)
+        return replace(part, seconds=time.perf_counter() - began, squared_errors=tuple(errors))
 
     def _read_around(self, block: Block) -> np.ndarray:
         wraps = [span.start < 0 or span.stop > span.side for span in block.spans]
@@ -214,117 +171,6 @@ class Frame:
             if wrap:
                 stored = stored.take(range(span.start, span.stop), axis, mode="wrap")
         return stored
-
-
-class Joined:
-    """A restored frame. Of a volume in several blocks, `result.image` is empty, and `read` gives the pixels."""
-
-    def __init__(self, frame: Frame, choice: Choice, parts: Sequence[Part]) -> None:
-        self._frame, self._parts = frame, parts
-        # A given λ may smooth as much as it likes.
-        self._is_judged = choice.light is not None and not is_denoising(choice.psf.kernel)
-        self._is_even = choice.camera.is_even
-        self._flux_factor = flux_factor(np.sum([part.flux for part in parts], axis=0))
-        model, direction, fits = choice.model, parts[0].survey.direction, len(parts) == 1 or len(frame.shape) == 2
-        self._image: np.ndarray | None = None
-        if fits:
-            self._image = self.read(tuple(slice(0, side) for side in frame.shape))
-        theta_deg, elevation_deg = wrap_degrees(direction.theta_deg), direction.elevation_deg
-        if len(frame.shape) == 3:
-            # Followed the other way, a fibre that rises falls.
-            elevation_deg = (elevation_deg or 0.0) * (-1) ** round((theta_deg - direction.theta_deg) / 180)
-        metrics = frame.read_truth and measure(self._planes, choice.camera.background, parts[0].squared_errors)
-        self.residual_sums: np.ndarray = np.sum([part.residual for part in parts], axis=0)
-        warnings = list(self._warnings())
-        self.result = Result(
-            image=np.empty((0, 0, 0), np.float32) if self._image is None else self._image,
-            lam=(choice.model_for(parts[0].survey) if choice.is_series else model).lam,
-            direction=model.direction,
-            theta_deg=None if model.direction == "none" else theta_deg,
-            coherence=direction.coherence,
-            anisotropy=model.anisotropy,
-            iterations=max(part.iterations for part in parts),
-            converged=all(part.converged for part in parts),
-            seconds=sum(part.seconds for part in parts),
-            tiles=len(parts),
-            field_deg=self._field_deg() if model.direction == "local" and fits else None,
-            candidates=choice.candidates,
-            metrics=metrics,
-            warnings=tuple(warning.text for warning in warnings),
-            elevation_deg=None if model.direction == "none" else elevation_deg,
-            dims=len(frame.shape),
-            warning_codes=tuple(warning.code for warning in warnings),
-            residual=self.residual,
-        )
-
-    @property
-    def residual(self) -> float | None:
-        total, count = self.residual_sums.tolist()
-        return total / count if count else None
-
-    def read(self, region: Region) -> np.ndarray:
-        """float32, in the input's units. The slices have no steps."""
-        if self._image is not None:
-            return self._image[region]
-        region = tuple(slice(*part.indices(side)[:2]) for part, side in zip(region, self._frame.shape, strict=True))
-        image = np.asarray(self._parts[0].pixels[region]) if len(self._parts) == 1 else self._mixed(region)
-        if any(part.bad.no_data for part in self._parts) or len(self._parts) > 1:
-            copied = np.isnan(image)
-            if copied.any():
-                image = np.where(copied, self._frame.read(region).astype(np.float32), image)
-        return image
-
-    def _mixed(self, region: Region) -> np.ndarray:
-        def pixels_of(number: int, own: Region) -> np.ndarray:
-            part = self._parts[number]
-            # Each block gave back the flux that it lost itself, and the frame has one factor for all.
-            factor = 1.0 if self._frame.settings.exact else self._flux_factor / (flux_factor(np.array(part.flux)) or 1)
-            return (np.asarray(part.pixels[own]) + part.lift) * factor - part.lift
-
-        return mixed(region, [part.block for part in self._parts], pixels_of)
-
-    def _planes(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        frame, (*depth, height, width) = self._frame, self._frame.shape
-        assert frame.read_truth is not None
-        for place in np.ndindex(*depth):
-            region = *(slice(z, z + 1) for z in place), slice(0, height), slice(0, width)
-            restored, observed, truth = (read(region) for read in (self.read, frame.read, frame.read_truth))
-            yield restored.reshape(height, width), observed.reshape(height, width), truth.reshape(height, width)
-
-    def _field_deg(self) -> np.ndarray:
-        *depth, height, width = self._frame.shape
-        field = np.zeros((*depth, -(-height // FIELD_STEP), -(-width // FIELD_STEP)), np.float32)
-        for part in self._parts:
-            if part.field_deg is not None:
-                lateral = (slice(-(-s.start // FIELD_STEP), -(-s.stop // FIELD_STEP)) for s in part.block.owned[-2:])
-                rows, columns = lateral
-                field[..., rows, columns] = part.field_deg
-        return field
-
-    def _warnings(self) -> Iterator[Notice]:
-        parts = self._parts
-        # Under even noise the values are no counts, and may well be negative.
-        lift = 0.0 if self._is_even else max(part.lift for part in parts)
-        yield from pixel_warnings([part.bad for part in parts], lift, parts[0].survey.levels.saturation)
-        if not all(part.converged for part in parts):
-            most = self._frame.settings.max_iter
-            yield Notice("not-converged", f"it stopped at --max-iter {most} before it converged; raise that, or --tol")
-        elif self._is_judged:
-            yield from residual_warnings(self.residual)
-
-
-def _most_contrast(seen: Observation, noise: NoiseModel | None) -> float:
-    """A bound on what the tolerance is a share of.
-
-    The spread of a very dim image is mostly noise. And in a bright one with no blur, the noise is all there is to mend.
-    """
-    scale = seen.scale
-    if scale.signal_to_noise < 1:
-        return scale.spread * scale.signal_to_noise
-    if noise and is_denoising(seen.psf):
-        sigma = math.sqrt(pixel_variance(seen, np.array(scale.statistics.mean), noise))
-        return max(_MOST_CONTRAST * sigma, scale.spread / _MOST_CONTRAST)
-    return math.inf
 
 
 def _thinned(theta: np.ndarray, block: Block) -> np.ndarray:

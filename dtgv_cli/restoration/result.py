@@ -8,12 +8,15 @@ import numpy as np
 
 from dtgv_cli.arrays.bands import Band, map_bands
 from dtgv_cli.common.notices import Notice
+from dtgv_cli.model.parameters import Candidate
 from dtgv_cli.psf.kernel import Psf
 from dtgv_cli.restoration.resolution import Resolution
-from dtgv_cli.selection.parameters import Candidate
 
 FIELD_STEP = 4
-_SSIM_SIGMA, _SSIM_REACH = 1.5, 5
+"""`Result.field_deg` has an angle every so many pixels."""
+# SSIM's Gaussian window has this σ and this radius, in pixels.
+_SSIM_SIGMA = 1.5
+_SSIM_REACH = 5
 
 
 @dataclass(frozen=True)

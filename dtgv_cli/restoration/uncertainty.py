@@ -17,19 +17,22 @@ from dtgv_cli.camera.halves import draw_difference, half, noise_of_half
 from dtgv_cli.camera.observation import Observation
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.restoration.blocks import Block, mixed
-from dtgv_cli.restoration.frame import Choice, Frame, Progress
+from dtgv_cli.restoration.channel_model import ChannelModel
+from dtgv_cli.restoration.frame import Frame, Progress
 from dtgv_cli.restoration.resolution import Resolution, correlation_sums, resolution_of
-from dtgv_cli.restoration.survey import Survey
+from dtgv_cli.restoration.summary import FrameSummary
+from dtgv_cli.solver.backends import Backend
 
 # A doubled half has √2 times the noise. In flat parts the same share of that gets through at λ/√2, and in objects at
 # λ itself. benchmarks/uncertainty.py shows what this one factor does to both.
 _LAM_OF_HALF = 0.8
 # An error needs fewer digits than its result.
 _TOL_OF_HALF = 2.0
-# σ of the neighbourhood in pixels, in a plane and in a volume.
+# This is the σ of the neighbourhood in pixels, in a plane and in a volume.
 _NEIGHBOURHOOD = {2: 6.0, 3: 3.5}
 # Each class of brightness has half as many pixels as the one below it, since bright pixels are few and differ most.
-_LEAST_CLASS, _SAMPLE_PIXELS = 16, 2**18
+_LEAST_CLASS = 16
+_SAMPLE_PIXELS = 2**18
 
 
 @dataclass(frozen=True)
@@ -42,31 +45,45 @@ class ErrorPart:
 
 
 def error_of_block(
-    frame: Frame, block: Block, choice: Choice, survey: Survey | None, threads: int, progress: Progress | None
+    frame: Frame,
+    block: Block,
+    model: ChannelModel,
+    summary: FrameSummary | None,
+    backend: Backend,
+    progress: Progress | None,
 ) -> ErrorPart:
-    camera, kept, sums = choice.camera, block.within(block.kept), []
+    camera, kept, sums = model.camera, block.within(block.kept), []
     of_half = replace(
-        choice,
-        model=replace(choice.model, lam=_LAM_OF_HALF * choice.model.lam),
+        model,
+        parameters=replace(model.parameters, lam=_LAM_OF_HALF * model.parameters.lam),
         camera=replace(camera, noise=camera.noise and noise_of_half(camera.noise)),
     )
 
-    frame = replace(frame, settings=replace(frame.settings, tol=_TOL_OF_HALF * frame.settings.tol), read_truth=None)
+    frame = replace(frame, recipe=replace(frame.recipe, tol=_TOL_OF_HALF * frame.recipe.tol), read_truth=None)
+    if summary:
+        summary = replace(summary, levels=replace(summary.levels, noise=of_half.camera.noise))
     drawn = []
 
-    def first_half(image: np.ndarray, seen: Observation) -> Observation:
-        drawn.append(np.zeros_like(seen.b) if seen.is_flat else draw_difference(image, seen, camera))
-        b, n = seen.b[kept], drawn[0][kept]
-        sums.append(correlation_sums(b + n, b - n) * np.array([seen.scale.unit**2] * 3 + [1])[:, None])
-        return half(seen, drawn[0], 1)
+    def first_half(image: np.ndarray, observation: Observation) -> Observation:
+        drawn.append(
+            np.zeros_like(observation.b) if observation.is_flat else draw_difference(image, observation, camera)
+        )
+        b, n = observation.b[kept], drawn[0][kept]
+        sums.append(correlation_sums(b + n, b - n) * np.array([observation.intensity_scale**2] * 3 + [1])[:, None])
+        return half(observation, drawn[0], 1)
 
     def advance(done: int, fraction: float) -> None:
         if progress:
             progress((done + fraction) / 2)
 
-    part = frame.restore(block, of_half, survey, threads, partial(advance, 0), first_half)
+    part = frame.restore(block, of_half, summary, backend, partial(advance, 0), first_half)
     other = frame.restore(
-        block, of_half, survey or part.survey, threads, partial(advance, 1), lambda _, seen: half(seen, drawn.pop(), -1)
+        block,
+        of_half,
+        summary or part.summary,
+        backend,
+        partial(advance, 1),
+        lambda _, observation: half(observation, drawn.pop(), -1),
     )
     first, second = part.pixels, other.pixels
     known = np.isfinite(first)
@@ -129,8 +146,8 @@ def resolution_of_frames(correlations: Iterable[np.ndarray]) -> Resolution:
     return resolution_of(np.sum(list(correlations), axis=0))
 
 
-def error_warnings(choice: Choice) -> list[Notice]:
-    if choice.camera.noise and not choice.camera.noise.is_hidden:
+def error_warnings(model: ChannelModel) -> list[Notice]:
+    if model.camera.noise and not model.camera.noise.is_hidden:
         return []
     text = (
         "its noise could not be measured, so its standard error and resolution are guesses; "

@@ -17,20 +17,21 @@ import numpy as np
 
 from dtgv_cli.arrays.binning import binned
 from dtgv_cli.arrays.smoothing import smooth
-from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.common.optics import Optics
-from dtgv_cli.direction.overall import Direction
 from dtgv_cli.errors import InputError
+from dtgv_cli.model.build import build_problem
+from dtgv_cli.model.parameters import Parameters
+from dtgv_cli.model.problem import Problem, Schedule
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.kernel import Psf
 from dtgv_cli.psf.microscope import with_instrument
 from dtgv_cli.psf.transfer import Transfer, aberration_waves
-from dtgv_cli.selection.cross_validation import lead, observed_patch
-from dtgv_cli.selection.parameters import Model
+from dtgv_cli.selection.cross_validation import z_score
 from dtgv_cli.selection.patches import Patch
 from dtgv_cli.selection.search import descend
-from dtgv_cli.selection.subproblem import Place, Subproblem
-from dtgv_cli.settings import Settings
-from dtgv_cli.solver.rings import Rings
+from dtgv_cli.solver.backends import Backend
+from dtgv_cli.solver.blurs.rings import Rings
+from dtgv_cli.solver.solve import Solution, solve
 
 # A cell, and a mounting medium. Under a water lens both are denser than the immersion.
 _MEDIA, _INDICES, _LEAST_MISMATCH = (1.36, 1.45), (1.33, 1.56), 0.02
@@ -46,7 +47,7 @@ _LEAST_DEPTH, _MOST_DEPTH = 0.1, 40
 # A short solve tells the candidates apart, but favours the sharper ones. So the best is refined with a longer one.
 _ITERATIONS, _CLOSE_ITERATIONS = 12, 24
 # A box larger than the PSF would favour a wide one, which reaches into it. Cones reach far.
-_BOX, _BOX_UNDER_CONES = (2, 2, 2), (4, 3, 3)
+_BOX, _BOX_WITH_MISSING_CONE = (2, 2, 2), (4, 3, 3)
 # In standard errors: what is worth a descent, and what is clear.
 _PROMISING, _CLEAR, _CLEAR_OF_MIRROR = 2.0, 3.5, 2.5
 # Pixels of less than this share of wavelength / NA are binned.
@@ -115,62 +116,70 @@ class Evidence:
 class _Trial:
     """Scores optics on one channel's patch. Every candidate begins at the same start."""
 
-    def __init__(self, evidence: Evidence, settings: Settings, z_ratio: float) -> None:
+    def __init__(self, evidence: Evidence, recipe: Recipe) -> None:
         patch, self.psf = evidence.patch, evidence.psf
         assert self.psf.transfer is not None
         instrument = self.psf.transfer.instrument
-        self._settings = replace(settings, rho="auto", penalty="root", alpha0=2 / 3, alpha1=None)
-        seen = observed_patch(patch, self.psf.kernel, settings, z_ratio)
+        self._recipe = replace(recipe.with_square_root(), alphas=(2 / 3, 1 / 3))
+        observation = patch.observed(self._recipe, self.psf.kernel)
         is_fine = max(self.psf.transfer.pixel_size) < _FINE_PIXEL * instrument.wavelength / instrument.na
-        size = 2 if is_fine and min(seen.b.shape[1:]) >= 2 * _LEAST_SIDE else 1
-        level, whole = (1, size, size), tuple(slice(side // size * size) for side in seen.b.shape[1:])
-        b, exact = (binned(values[:, *whole], level) for values in (seen.b, seen.exact))
-        seen = replace(seen, b=b.astype(seen.b.dtype), known=exact == 1, saturated=None, z_ratio=z_ratio / size)
-        sides = _BOX_UNDER_CONES if self.psf.transfer.has_missing_cone else _BOX
+        size = 2 if is_fine and min(observation.b.shape[1:]) >= 2 * _LEAST_SIDE else 1
+        level, whole = (1, size, size), tuple(slice(side // size * size) for side in observation.b.shape[1:])
+        b, exact = (binned(values[:, *whole], level) for values in (observation.b, observation.exact))
+        observation = replace(
+            observation,
+            b=b.astype(observation.b.dtype),
+            known=exact == 1,
+            saturated=None,
+            z_ratio=recipe.z_ratio / size,
+        )
+        sides = _BOX_WITH_MISSING_CONE if self.psf.transfer.has_missing_cone else _BOX
         box = [np.arange(side) // count for side, count in zip(b.shape, sides, strict=True)]
-        scored = (sum(np.ix_(*box)) % 2 == 0) & seen.known
-        self._split = seen.hiding(scored), seen.b, scored
+        scored = (sum(np.ix_(*box)) % 2 == 0) & observation.known
+        self._split = observation.hiding(scored), observation.b, scored
         self._level = smooth(self._split[0].b, 1.0) + float(b.mean()) + 1e-12
         numbers = np.ravel_multi_index(np.ix_(*box), [along[-1] + 1 for along in box])
         self._boxes = np.unique(numbers[scored], return_inverse=True)[1]
         # What the ideal optics leave unexplained must not count in their favour.
-        surround = patch.surround and replace(patch.surround, unexplained=np.zeros_like(patch.surround.unexplained))
-        self._place = Place(Rings(self.psf.transfer), patch.corner, False, surround, level)
-        self._lam = size**2 * seen.scale.photons
+        light = patch.out_of_field and replace(
+            patch.out_of_field, unexplained=np.zeros_like(patch.out_of_field.unexplained)
+        )
+        self._part = replace(patch.part, out_of_field=light, bins=level)
+        self._lam = size**2 * observation.statistics.photons
         self._sigma, self._iterations = 1.0, _ITERATIONS
 
-    def suited_to(self, optics: Aberration, iterations: int) -> "_Trial":
+    def suited_to(self, optics: Aberration, iterations: int, backend: Backend) -> "_Trial":
         """A copy with the best λ for these optics, whose solves are so long."""
-        subproblem, suited = self._subproblem(optics.transfer_of(self.psf)), copy.copy(self)
+        problem, suited = self._problem(optics.transfer_of(self.psf), _ITERATIONS // 2), copy.copy(self)
+        solutions: list[Solution | None] = [None]
 
         def score(lam: float) -> float:
-            return float(np.sum(self._solved(subproblem, lam, _ITERATIONS // 2) ** 2))
+            solutions[0] = solution = solve(problem.with_parameters(Parameters(lam)), backend, solutions[0])
+            left = self._left_by(solution)
+            suited._sigma = math.sqrt(np.mean(left**2)) or 1.0
+            return float(np.sum(left**2))
 
-        suited._lam = descend(score, self._lam, 3, self._lam / 27, 9 * self._lam)
-        suited._sigma, suited._iterations = math.sqrt(np.mean(self._left_by(subproblem) ** 2)) or 1.0, iterations
+        suited._lam, suited._iterations = descend(score, self._lam, 3, self._lam / 27, 9 * self._lam), iterations
         return suited
 
-    def residuals(self, transfer: Transfer) -> np.ndarray:
+    def residuals(self, transfer: Transfer, backend: Backend) -> np.ndarray:
         """Of the held-out voxels. They are in units of the noise, so that channels add up."""
-        return self._solved(self._subproblem(transfer), self._lam, self._iterations) / self._sigma
+        return self._left_by(solve(self._problem(transfer, self._iterations), backend)) / self._sigma
 
     def losses(self, residuals: np.ndarray) -> np.ndarray:
         """For each box, since the errors within one go together."""
         return np.bincount(self._boxes, residuals**2)
 
-    def _subproblem(self, transfer: Transfer) -> Subproblem:
-        return Subproblem(self._split[0], replace(self._place, trial=Rings(transfer)), self._settings)
+    def _problem(self, transfer: Transfer, iterations: int) -> Problem:
+        problem = build_problem(self._split[0], Rings(transfer), Parameters(self._lam), self._recipe, self._part)
+        return replace(problem, schedule=Schedule(0, iterations, counts_pilot=False))
 
-    def _solved(self, subproblem: Subproblem, lam: float, iterations: int) -> np.ndarray:
-        subproblem.solve(Model(lam, "none", 1.0, 3), Direction(0, 0), 0, iterations)
-        return self._left_by(subproblem)
-
-    def _left_by(self, subproblem: Subproblem) -> np.ndarray:
-        seen, answers, scored = self._split
-        residual = answers - seen.gamma - (subproblem.predict() if self._place.surround else subproblem.blurred)
-        if self._place.surround:
+    def _left_by(self, solution: Solution) -> np.ndarray:
+        observation, answers, scored = self._split
+        residual = answers - observation.gamma - (solution.predicted() if self._part.out_of_field else solution.blurred)
+        if self._part.out_of_field:
             # The surround is that of the ideal optics, so each candidate is forgiven its smooth haze.
-            known = seen.known.astype(residual.dtype)
+            known = observation.known.astype(residual.dtype)
             left, share = (smooth(values, _HAZE_SIGMA, 1, _HAZE_SIGMA / 5) for values in (residual * known, known))
             residual -= left / np.maximum(share, 0.1)
         return residual[scored] / np.sqrt(self._level[scored])
@@ -179,14 +188,14 @@ class _Trial:
 class _Scores:
     """Of the candidates that were tried, on all channels."""
 
-    def __init__(self, trials: Sequence[_Trial], threads: int, advance: Callable[[], None]) -> None:
-        self._trials, self._threads, self._advance = trials, threads, advance
+    def __init__(self, trials: Sequence[_Trial], backend: Backend, advance: Callable[[], None]) -> None:
+        self._trials, self._backend, self._advance = trials, backend, advance
         self.residuals: dict[Aberration, np.ndarray] = {}
         self._losses: dict[Aberration, np.ndarray] = {}
 
     def best(self, candidates: Sequence[Aberration]) -> Aberration:
         new = [candidate for candidate in dict.fromkeys(candidates) if candidate not in self._losses]
-        map_threads(self._try, new, self._threads)
+        self._backend.map(self._try, new)
         for _ in new:
             self._advance()
         return min(candidates, key=self.total)
@@ -194,13 +203,13 @@ class _Scores:
     def total(self, candidate: Aberration) -> float:
         return float(self._losses[candidate].sum())
 
-    def lead(self, candidate: Aberration, rival: Aberration) -> float:
+    def z_score(self, candidate: Aberration, rival: Aberration) -> float:
         self.best([candidate, rival])
-        return lead(self._losses[candidate], self._losses[rival])
+        return z_score(self._losses[candidate], self._losses[rival])
 
-    def _try(self, candidate: Aberration) -> None:
+    def _try(self, candidate: Aberration, backend: Backend) -> None:
         try:
-            found = [trial.residuals(candidate.transfer_of(trial.psf)) for trial in self._trials]
+            found = [trial.residuals(candidate.transfer_of(trial.psf), backend) for trial in self._trials]
         except InputError:  # Its light spreads too far to compute.
             self._losses[candidate] = np.array([math.inf])
             return
@@ -210,13 +219,12 @@ class _Scores:
 
 def fit_aberration(
     evidence: Sequence[Evidence],
-    settings: Settings,
-    z_ratio: float,
-    threads: int = 1,
+    recipe: Recipe,
+    backend: Backend,
     progress: Callable[[float], None] | None = None,
 ) -> Aberration | None:
     """None unless the evidence against the ideal optics is clear."""
-    trials = [_Trial(one, settings, z_ratio) for one in evidence if min(one.patch.pixels.shape[1:]) >= _LEAST_SIDE]
+    trials = [_Trial(one, recipe) for one in evidence if min(one.patch.pixels.shape[1:]) >= _LEAST_SIDE]
     if not trials:
         return None
     psf, tried = trials[0].psf, itertools.count(1)
@@ -229,22 +237,22 @@ def fit_aberration(
             progress(min(next(tried) / _USUAL_CANDIDATES, 1))
 
     def scores_near(optics: Aberration, iterations: int) -> _Scores:
-        trials[:] = map_threads(lambda trial: trial.suited_to(optics, iterations), trials, threads)
-        return _Scores(list(trials), threads, advance)
+        trials[:] = backend.map(lambda trial, own: trial.suited_to(optics, iterations, own), trials)
+        return _Scores(list(trials), backend, advance)
 
     scores = scores_near(ideal, _ITERATIONS)
     best = scores.best([ideal, *_first_candidates(psf.transfer, psf.typed)])
     best = scores.best([best, *_like(best, psf)])
-    if scores.lead(best, ideal) < _PROMISING:
+    if scores.z_score(best, ideal) < _PROMISING:
         return None
     rough, best = best, _refined(best, _moves(psf, bool(best.depth)), scores_near(best, _CLOSE_ITERATIONS))
     # A typed index says that the optics are not ideal, and leaves only the depth in doubt.
     least = _PROMISING if psf.typed.sample and best.depth else _CLEAR
     # Refining may give up some of the lead in short solves, but the evidence against the ideal optics stands.
-    is_clear = max(scores.lead(rough, ideal), scores.lead(best, ideal)) > least
+    is_clear = max(scores.z_score(rough, ideal), scores.z_score(best, ideal)) > least
     # What was typed cannot be mirrored.
     is_fixed = best.mirrored.transfer_of(psf) == best.transfer_of(psf)
-    return best if is_clear and (is_fixed or scores.lead(best, best.mirrored) > _CLEAR_OF_MIRROR) else None
+    return best if is_clear and (is_fixed or scores.z_score(best, best.mirrored) > _CLEAR_OF_MIRROR) else None
 
 
 def _first_candidates(transfer: Transfer, typed: Optics) -> Iterator[Aberration]:

@@ -3,9 +3,9 @@
 A held-out pixel's noise must be independent of what the solver sees, or copying the noise scores best. Scanning
 microscopes correlate it along the line, so the neighbours that share it are hidden too. Only the centre is scored.
 
-Without blur that asks the wrong question: how well the neighbours predict a pixel says little about how far to trust
-the pixel itself. So where the noise is known and near Gaussian, a draw n of it splits the image in two. The solver
-sees b + αn, and every pixel is scored against b − n/α, whose noise is independent of that.
+Without blur that asks the wrong question: how well the neighbours predict a pixel says little about how far to
+confidence the pixel itself. So where the noise is known and near Gaussian, a draw n of it splits the image in two. The
+solver sees b + αn, and every pixel is scored against b − n/α, whose noise is independent of that.
 """
 
 import math
@@ -17,16 +17,23 @@ import numpy as np
 
 from dtgv_cli.arrays.smoothing import planes_of, smooth
 from dtgv_cli.arrays.threads import map_threads
+from dtgv_cli.camera.flux import flux_factor, flux_sums
 from dtgv_cli.camera.noise import NoiseModel
-from dtgv_cli.camera.observation import ImageStatistics, Observation, Scale, flux_factor, observe
-from dtgv_cli.camera.residual import is_denoising, pixel_variance, residual_sums
+from dtgv_cli.camera.observation import Observation, is_denoising
+from dtgv_cli.camera.residual import pixel_variance, residual_sums
+from dtgv_cli.camera.statistics import Statistics
 from dtgv_cli.direction.overall import Direction, direction_of, energy_by_angle
-from dtgv_cli.selection.parameters import Model, light_factor
+from dtgv_cli.model.blur import Blur
+from dtgv_cli.model.build import FramePart, build_problem, unless_typed
+from dtgv_cli.model.parameters import Parameters, intensity_factor
+from dtgv_cli.model.plane_field import PlaneField, plane_field
+from dtgv_cli.model.problem import Schedule
+from dtgv_cli.model.recipe import Correction, Recipe
+from dtgv_cli.model.volume_field import VolumeField, volume_confidence
 from dtgv_cli.selection.patches import Patch
-from dtgv_cli.selection.subproblem import Place, Subproblem
-from dtgv_cli.settings import Settings
-from dtgv_cli.solver.convolution import Convolution
-from dtgv_cli.solver.problem import Blur
+from dtgv_cli.solver.backends import Backend
+from dtgv_cli.solver.blurs.convolution import Convolution
+from dtgv_cli.solver.solve import Solution, solve, solve_pilot
 
 # Loose, since each solve starts near its answer. Twice the iterations choose no better.
 _TOL, _MAX_ITER = {2: 2e-3, 3: 1e-3}, {2: 10, 3: 12}
@@ -62,87 +69,88 @@ class CrossValidation:
         self,
         patches: Sequence[Patch],
         psf: np.ndarray,
-        settings: Settings,
-        threads: int,
-        z_ratio: float = 1.0,
+        recipe: Recipe,
+        backend: Backend,
         noise: NoiseModel | None = None,
         blur: Blur | None = None,
     ) -> None:
         """`blur` is that of the frames, where it is not the convolution with `psf`."""
-        self.root, self.is_tied = settings.takes_root(psf.ndim), settings.is_tied(psf.ndim)
-        settings = replace(settings, rho="auto", penalty="root" if self.root else "linear")
-        observed = map_threads(lambda patch: observed_patch(patch, psf, settings, z_ratio), patches, threads)
-        pairs = [(patch, seen) for patch, seen in zip(patches, observed, strict=True) if not seen.is_flat]
-        units = np.array([seen.scale.unit for _, seen in pairs] or [1.0])
-        shares = np.array([patch.weight * float(seen.b.mean()) for patch, seen in pairs] or [1.0]) * units
+        self.root, self.pools_photons = recipe.square_root, recipe.preset.pools_photons
+        recipe, self._backend = replace(recipe, rho=None), backend
+        observed = map_threads(lambda patch: patch.observed(recipe, psf), patches, backend.threads)
+        pairs = [
+            (patch, observation)
+            for patch, observation in zip(patches, observed, strict=True)
+            if not observation.is_flat
+        ]
+        units = np.array([observation.intensity_scale for _, observation in pairs] or [1.0])
+        shares = np.array([patch.weight * float(observation.b.mean()) for patch, observation in pairs] or [1.0]) * units
         light = float(np.average(units, weights=shares))
-        self.light = light if settings.lam == "auto" else None
+        self.light = light if recipe.lam is None else None
         """The level of the bright parts at which λ holds. None if it holds at every level."""
         frames = np.array([patch.frame for patch, _ in pairs])
         factors = []
-        for unit, frame, (_, seen) in zip(units, frames, pairs, strict=False):
+        for unit, frame, (_, observation) in zip(units, frames, pairs, strict=False):
             # The root penalty follows the light within a frame by itself, but each patch has a unit of its own.
             of_frame = float(np.average(units[frames == frame], weights=shares[frames == frame])) if self.root else unit
             factors.append(
-                math.sqrt(unit / of_frame) * light_factor(of_frame, self.light, self.root, seen.gamma * unit)
+                math.sqrt(unit / of_frame) * intensity_factor(of_frame, self.light, self.root, observation.gamma * unit)
             )
         self.noise = noise if is_denoising(psf) else None
         self._camera_noise = None if self.noise else noise
-        self.adds_noise = self.noise is not None and _has_room_for_noise([seen for _, seen in pairs], self.noise, light)
+        self.adds_noise = self.noise is not None and _has_room_for_noise(
+            [observation for _, observation in pairs], self.noise, light
+        )
         split: Split
         footprint = np.ones((1, 1), bool)
         if self.noise and self.adds_noise:
             split = partial(_split_by_noise, self.noise)
         else:
-            footprint = noise_footprint([plane for _, seen in pairs for plane in planes_of(seen.b)])
+            footprint = noise_footprint([plane for _, observation in pairs for plane in planes_of(observation.b)])
             split = partial(split_by_pixels, footprint)
         self.is_correlated = footprint.size > 1
-        # Threads share the folds, or else the work within the only one.
-        self._threads, inner = (1, threads) if len(pairs) == 1 else (threads, 1)
+        directions = [unless_typed(direction, recipe) for direction in _directions(pairs)]
 
         def fold_of(k: int) -> Fold:
-            patch, seen = pairs[k]
-            periodic = patch.whole and settings.boundary == "periodic"
-            place = Place(blur or Convolution(psf), patch.corner, periodic, patch.surround)
-            return Fold(*split(seen, seed=k), place, settings, inner, patch.weight, factors[k])
+            patch, observation = pairs[k]
+            part, own = replace(patch.part, direction=directions[k]), blur or Convolution(psf)
+            return Fold(*split(observation, seed=k), own, recipe, part, patch.weight, factors[k])
 
-        self._folds = map_threads(fold_of, range(len(pairs)), self._threads)
-        given = given_direction(settings)
-        self._directions = [given] * len(pairs) if given else _directions(pairs)
+        self._folds = map_threads(fold_of, range(len(pairs)), backend.threads)
         self.dims = psf.ndim
         photons = self._camera_noise.photons(light) if self._camera_noise and self.dims == 3 else 0.0
         self._care = min(max(math.sqrt(photons / _BRIGHT), 1), _MOST_CARE)
-        self.losses: dict[Model, np.ndarray] = {}
-        self.pixels = sum(int(seen.known.sum()) for _, seen in pairs)
-        guesses = [guess_lam(seen.scale, psf.ndim) / factor for (_, seen), factor in zip(pairs, factors, strict=True)]
+        self.losses: dict[Parameters, np.ndarray] = {}
+        self.pixels = sum(int(observation.known.sum()) for _, observation in pairs)
+        guesses = [
+            guess_lam(observation.statistics, psf.ndim) / factor
+            for (_, observation), factor in zip(pairs, factors, strict=True)
+        ]
         self.guess = float(np.median(guesses or 1))
         """Of λ with no direction."""
-        self.signal_to_noise = max((seen.scale.signal_to_noise for _, seen in pairs), default=math.inf)
+        self.signal_to_noise = max(
+            (observation.statistics.signal_to_noise for _, observation in pairs), default=math.inf
+        )
         """Of the clearest patch."""
-        self.photons = max((seen.scale.photons for _, seen in pairs), default=math.inf)
+        self.photons = max((observation.statistics.photons for _, observation in pairs), default=math.inf)
         """In a pixel of the bright parts, likewise."""
         if noise and self.is_correlated and not noise.is_hidden:
             # Correlated noise looks weaker than it is.
             self.photons = min(self.photons, noise.photons(light))
-        self.coherence = float(np.mean([direction.coherence for direction in self._directions] or 0))
-        self.seen_share = sum(fold.pixels for fold in self._folds) / max(self.pixels, 1)
+        self.coherence = float(np.mean([direction.coherence for direction in directions] or 0))
+        self.visible_share = sum(fold.pixels for fold in self._folds) / max(self.pixels, 1)
 
-    def find_fields(self, plain_lam: float) -> float:
+    def find_fields(self, isotropic_lam: float) -> float:
         """It gives the usual trust in a direction, in the patch that has most."""
+        return max(self._backend.map(lambda fold, own: fold.find_field(isotropic_lam, own), self._folds))
 
-        def trust_of(fold: Fold) -> float:
-            fold.subproblem.find_field(plain_lam * fold.lam_factor)
-            return fold.subproblem.trust()
-
-        return max(map_threads(trust_of, self._folds, self._threads))
-
-    def score(self, model: Model) -> float:
+    def score(self, model: Parameters) -> float:
         if model not in self.losses:
             self._solve(model)
-            self.losses[model] = np.concatenate(map_threads(Fold.losses, self._folds, self._threads))
+            self.losses[model] = np.concatenate(map_threads(Fold.losses, self._folds, self._backend.threads))
         return float(self.losses[model].sum())
 
-    def misfit(self, model: Model, sound: float) -> float:
+    def misfit(self, model: Parameters, sound: float) -> float:
         """The residual over the noise's variance, where the light is. It is 1 where that is not known.
 
         It is that of Au, which rises as a solve converges. That of the result itself falls, and ends the solve early
@@ -159,51 +167,53 @@ class CrossValidation:
             self._solve(model)
         return least + _HAZE_WEIGHT * float(np.mean([fold.unexplained(noise) for fold in self._folds]))
 
-    def _solve(self, model: Model) -> None:
-        def solve(k: int) -> None:
-            fold = self._folds[k]
-            own = replace(model, lam=model.lam * fold.lam_factor)
-            tol, max_iter = _TOL[self.dims] / self._care, round(_MAX_ITER[self.dims] * self._care)
-            fold.subproblem.solve(own, self._directions[k], tol, max_iter)
+    def _solve(self, model: Parameters) -> None:
+        tol, max_iter = _TOL[self.dims] / self._care, round(_MAX_ITER[self.dims] * self._care)
+        self._backend.map(lambda fold, own: fold.solve(model, tol, max_iter, own), self._folds)
 
-        map_threads(solve, range(len(self._folds)), self._threads)
-
-    def lead(self, model: Model, rival: Model) -> float:
+    def z_score(self, model: Parameters, rival: Parameters) -> float:
         """By how many standard errors a scored model beats another."""
-        return lead(self.losses[model], self.losses[rival])
+        return z_score(self.losses[model], self.losses[rival])
 
 
-def lead(losses: np.ndarray, of_rival: np.ndarray) -> float:
+def z_score(losses: np.ndarray, of_rival: np.ndarray) -> float:
     """By how many standard errors these losses, of the same pixels, are the lower."""
     gains = of_rival - losses
     return float(gains.sum() / (gains.std() * math.sqrt(gains.size) or math.inf))
 
 
-def observed_patch(patch: Patch, psf: np.ndarray, settings: Settings, z_ratio: float) -> Observation:
-    seen = observe(patch.pixels, psf, patch.levels, np.dtype(settings.precision), z_ratio=z_ratio, scale=patch.scale)
-    return seen.under(patch.surround.lamp[patch.corner[0] :][: len(seen.b)]) if patch.surround else seen
-
-
 def _has_room_for_noise(patches: Sequence[Observation], noise: NoiseModel, light: float) -> bool:
     """Added noise must rarely give negative counts. That takes enough photons, or read noise about a level above 0."""
-    lift = max((seen.lift for seen in patches), default=0.0)
-    dark_level = min((seen.lift + seen.gamma * seen.scale.unit for seen in patches), default=0.0)
+    pedestal = max((observation.pedestal for observation in patches), default=0.0)
+    dark_level = min(
+        (observation.pedestal + observation.gamma * observation.intensity_scale for observation in patches), default=0.0
+    )
     dark_sigma = math.sqrt(noise.variance(np.array(0.0)))
     has_read_noise = _LEAST_READ_NOISE * noise.gain <= dark_sigma <= dark_level / _LEAST_ROOM
-    return has_read_noise or noise.photons(light - lift) >= _LEAST_PHOTONS
+    return has_read_noise or noise.photons(light - pedestal) >= _LEAST_PHOTONS
 
 
-def split_by_pixels(footprint: np.ndarray, seen: Observation, seed: int) -> tuple[Observation, np.ndarray, np.ndarray]:
-    centres, hidden = hold_out(seen.b.shape, footprint, seed)
-    return seen.hiding(hidden), seen.b, centres & seen.exact
+def split_by_pixels(
+    footprint: np.ndarray, observation: Observation, seed: int
+) -> tuple[Observation, np.ndarray, np.ndarray]:
+    centres, hidden = hold_out(observation.b.shape, footprint, seed)
+    return observation.hiding(hidden), observation.b, centres & observation.exact
 
 
-def _split_by_noise(noise: NoiseModel, seen: Observation, seed: int) -> tuple[Observation, np.ndarray, np.ndarray]:
-    unit = seen.scale.unit
-    signal = (smooth(seen.b, 1.0).astype(np.float64) - seen.gamma) * unit - seen.lift
+def _split_by_noise(
+    noise: NoiseModel, observation: Observation, seed: int
+) -> tuple[Observation, np.ndarray, np.ndarray]:
+    unit = observation.intensity_scale
+    signal = (smooth(observation.b, 1.0).astype(np.float64) - observation.gamma) * unit - observation.pedestal
     # Where a count is near 0, the draw shrinks both ways, so that it stays symmetric.
-    added = np.clip(_ADDED_NOISE / unit * noise.draw_noise(signal, seed), -seen.b, seen.b) * seen.exact
-    return replace(seen, b=(seen.b + added).astype(seen.b.dtype)), seen.b - added / _ADDED_NOISE**2, seen.exact
+    added = (
+        np.clip(_ADDED_NOISE / unit * noise.draw_noise(signal, seed), -observation.b, observation.b) * observation.exact
+    )
+    return (
+        replace(observation, b=(observation.b + added).astype(observation.b.dtype)),
+        observation.b - added / _ADDED_NOISE**2,
+        observation.exact,
+    )
 
 
 class Fold:
@@ -211,66 +221,84 @@ class Fold:
 
     def __init__(
         self,
-        seen: Observation,
+        observation: Observation,
         answers: np.ndarray,
         scored: np.ndarray,
-        place: Place,
-        settings: Settings,
-        threads: int = 1,
+        blur: Blur,
+        recipe: Recipe,
+        part: FramePart,
         weight: float = 1.0,
         lam_factor: float = 1.0,
     ) -> None:
-        self._seen, self._scored, self._answers = seen, scored, answers[scored].astype(np.float64)
-        self._weight: float | np.ndarray = weight * seen.scale.unit**2
-        if seen.b.ndim == 3:
+        self._observation, self._scored, self._answers = observation, scored, answers[scored].astype(np.float64)
+        self._weight: float | np.ndarray = weight * observation.intensity_scale**2
+        if observation.b.ndim == 3:
             # A few bright voxels would rule the score of a sparse volume.
-            level = np.maximum(smooth(seen.b, 1.0)[scored], 0) + float(seen.b.mean()) + 1e-12
-            self._weight = weight * seen.scale.unit / level
-        self.subproblem, self.lam_factor = Subproblem(seen, place, settings, threads), lam_factor
-        self._plain, self._cap, self._surround = settings.is_tied(seen.b.ndim), math.nan, place.surround
-        self.pixels = int(np.count_nonzero(seen.known))
+            level = np.maximum(smooth(observation.b, 1.0)[scored], 0) + float(observation.b.mean()) + 1e-12
+            self._weight = weight * observation.intensity_scale / level
+        self._problem = build_problem(observation, blur, Parameters(1.0), recipe, part)
+        self._lam_factor, self._cap, self._out_of_field = lam_factor, math.nan, part.out_of_field
+        self._total_flux = Correction.TOTAL_FLUX in recipe.preset.corrections
+        self._solution: Solution | None = None
+        self.pixels = int(np.count_nonzero(observation.known))
+
+    @property
+    def solution(self) -> Solution:
+        assert self._solution is not None
+        return self._solution
+
+    def solve(self, parameters: Parameters, tol: float, max_iter: int, backend: Backend) -> None:
+        problem = self._problem.with_parameters(replace(parameters, lam=parameters.lam * self._lam_factor))
+        schedule = Schedule(tol, max_iter, counts_pilot=False)
+        self._solution = solve(replace(problem, schedule=schedule), backend, self._solution)
+
+    def find_field(self, isotropic_lam: float, backend: Backend) -> float:
+        """It gives the confidence in the field, from 0 to 1."""
+        problem = self._problem.with_parameters(Parameters(isotropic_lam * self._lam_factor, "local"))
+        problem = replace(problem, schedule=Schedule(0, 0, counts_pilot=False))
+        self._solution = solve_pilot(problem, backend, self._solution)
+        self._problem = self._solution.problem
+        field, v = self._problem.regulariser.field, self._solution.penalised
+        if isinstance(field, VolumeField):
+            return volume_confidence(v, field, problem.regulariser.z_scale)
+        if problem.field_noise is None:
+            field = plane_field(v, 1, problem.grid.is_periodic, 1 / math.sqrt(problem.statistics.photons))
+        assert isinstance(field, PlaneField)
+        return field.mean_confidence
 
     def residual_sums(self, noise: NoiseModel) -> list[tuple[float, float]]:
         """Of Au, and of the blurred result."""
-        predictions = self.subproblem.blurred, self.subproblem.predict()
-        return [residual_sums(self._seen, predicted, noise, by_light=True) for predicted in predictions]
+        predictions = self.solution.blurred, self.solution.predicted()
+        return [residual_sums(self._observation, predicted, noise, by_intensity=True) for predicted in predictions]
 
     def unexplained(self, noise: NoiseModel) -> float:
         """The power of the surround's unexplained haze over the noise's variance, where the light is."""
-        if self._surround is None:
+        if self._out_of_field is None:
             return 0.0
-        light = np.maximum(self._surround.predicted, 0) + 1e-12
-        variance = pixel_variance(self._seen, light, noise)
-        return float(np.average(self._surround.unexplained**2 / variance, weights=light))
+        light = np.maximum(self._out_of_field.predicted, 0) + 1e-12
+        variance = pixel_variance(self._observation, light, noise)
+        return float(np.average(self._out_of_field.unexplained**2 / variance, weights=light))
 
     def losses(self) -> np.ndarray:
         """Squared errors. The Poisson likelihood favours the dark parts, and would choose a λ up to twice too low."""
-        blurred = self.subproblem.blurred
-        scale = flux_factor(self._seen.flux_sums(blurred, plain=self._plain))
-        predicted = scale * np.maximum(blurred[self._scored], 0).astype(np.float64) + self._seen.gamma
+        blurred = self.solution.blurred
+        scale = flux_factor(flux_sums(self._observation, blurred, total=self._total_flux))
+        predicted = scale * np.maximum(blurred[self._scored], 0).astype(np.float64) + self._observation.gamma
         errors = self._weight * (predicted - self._answers) ** 2
         if math.isnan(self._cap) and errors.size:
             self._cap = _OUTLIER_FACTOR * float(np.quantile(errors, 0.999, method="lower")) or math.inf
         return np.minimum(errors, self._cap)
 
 
-def given_direction(settings: Settings) -> Direction | None:
-    if isinstance(settings.direction, str):
-        return None
-    if isinstance(settings.direction, tuple):
-        return Direction(settings.direction[0], 1.0, settings.direction[1])
-    return Direction(settings.direction, 1.0)
-
-
-def guess_lam(scale: Scale, dims: int) -> float:
+def guess_lam(statistics: Statistics, dims: int) -> float:
     """With no direction. On simulated images it is mostly within a factor of 2 of the best λ."""
     if dims == 3:
-        return scale.photons
+        return statistics.photons
     factor, *powers = GUESS
-    return factor * math.prod(map(pow, guess_bases(scale.statistics), powers))
+    return factor * math.prod(map(pow, guess_bases(statistics), powers))
 
 
-def guess_bases(statistics: ImageStatistics) -> tuple[float, ...]:
+def guess_bases(statistics: Statistics) -> tuple[float, ...]:
     return max(statistics.noise, 0.01), max(statistics.roughness, 1e-3), statistics.sharpness
 
 
@@ -318,7 +346,7 @@ def _noise_correlation(images: Sequence[np.ndarray]) -> list[float]:
 def _directions(pairs: list[tuple[Patch, Observation]]) -> list[Direction]:
     """For each patch, the one direction of its frame."""
     energies: dict[int, np.ndarray] = {}
-    for patch, seen in pairs:
-        energy = patch.weight * seen.scale.unit**2 * energy_by_angle(seen.b, 1, seen.z_ratio)
+    for patch, observation in pairs:
+        energy = patch.weight * observation.intensity_scale**2 * energy_by_angle(observation.b, 1, observation.z_ratio)
         energies[patch.frame] = energies.get(patch.frame, 0) + energy
     return [direction_of(energies[patch.frame]) for patch, _ in pairs]

@@ -9,9 +9,12 @@ import numpy as np
 
 from dtgv_cli.arrays.binning import Region, binned_region
 from dtgv_cli.arrays.smoothing import planes_of, smooth
-from dtgv_cli.camera.observation import Levels, Scale
+from dtgv_cli.camera.observation import Levels, Observation, observe
 from dtgv_cli.camera.overview import Overview
-from dtgv_cli.selection.surround import Surround
+from dtgv_cli.camera.statistics import Statistics
+from dtgv_cli.model.build import FramePart
+from dtgv_cli.model.out_of_field import OutOfFieldLight
+from dtgv_cli.model.recipe import Recipe
 
 _BUDGET_PIXELS, _BUDGET_VOXELS = 150_000, 450_000
 _LEAST_SIDE, _MOST_SIDE = 144, 512
@@ -34,9 +37,19 @@ class Patch:
     """How much of the frame it stands for."""
     whole: bool
     corner: tuple[int, ...] = (0, 0, 0)
-    scale: Scale | None = None
-    """Of a volume: that of its frame, which its `surround` shares."""
-    surround: Surround | None = None
+    statistics: Statistics | None = None
+    """Of a volume: those of its frame, in whose intensity scale its `out_of_field` light is."""
+    out_of_field: OutOfFieldLight | None = None
+
+    def observed(self, recipe: Recipe, psf: np.ndarray) -> Observation:
+        observation = observe(self.pixels, recipe, psf, self.levels, statistics=self.statistics)
+        if self.out_of_field:
+            observation.divide_by_illumination(self.out_of_field.illumination[self.corner[0] :][: len(self.pixels)])
+        return observation
+
+    @property
+    def part(self) -> FramePart:
+        return FramePart(self.corner, self.whole, out_of_field=self.out_of_field)
 
 
 class Sample:

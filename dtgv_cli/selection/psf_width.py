@@ -22,12 +22,13 @@ import scipy
 from dtgv_cli.arrays.fourier import tukey_window
 from dtgv_cli.arrays.smoothing import fill, planes_of
 from dtgv_cli.common.notices import Notice
+from dtgv_cli.model.parameters import Parameters
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, Psf, full_widths_at_half_maximum, gaussian, regrid
 from dtgv_cli.selection.cross_validation import CrossValidation, noise_footprint
-from dtgv_cli.selection.parameters import Model
 from dtgv_cli.selection.patches import Patch
 from dtgv_cli.selection.search import descend
-from dtgv_cli.settings import Settings
+from dtgv_cli.solver.backends import Backend, CompiledBackend
 
 # In radians per pixel. Beyond the last but one, only noise is expected.
 _RING_EDGES = np.geomspace(0.04, math.sqrt(2) * math.pi + 0.01, 42)
@@ -52,7 +53,7 @@ _LEAST_SLOPE, _TOLERANCE = -0.8, 0.94
 _SLOPE_OF_EDGES, _ODD_SLOPE, _BRIGHT_FALL = 1.5, 0.5, 3.5
 _SHARE_OF_STEPS, _LEAST_STEPS, _EDGE_PLANES, _ROUND_KERNEL, _LEAST_PLATEAU = 0.75, 50, 4, 1.15, 0.87
 _SUSPICIOUS_EDGES, _SUSPICIOUS_IN_Z = 0.93, 0.85
-_CLEAR_LEAD = 4.0
+_CLEAR_Z_SCORE = 4.0
 # Where the first share of an estimate has a clear lead, the estimate is 30 to 60% too wide, and falls to the second.
 _TRIED_WIDTH, _NARROWED_WIDTH, _MOST_NARROWINGS = 0.8, 0.7, 2
 
@@ -131,12 +132,12 @@ def measure_spectrum(patches: Sequence[Patch], directed: bool = False) -> Spectr
     return spectrum_of(sums, to_last=True) or whole
 
 
-def estimate_psf(stand_in: Psf, patches: Sequence[Patch], z_ratio: float = 1.0, threads: int = 1) -> Psf:
+def estimate_psf(stand_in: Psf, patches: Sequence[Patch], z_ratio: float = 1.0, backend: Backend | None = None) -> Psf:
     """A Gaussian in place of the stand-in, with a note that says so and gives its spec."""
     spectrum = measure_spectrum(patches, directed=True)
     sigma = min(max(spectrum.sigma, _LEAST_SIGMA), _MOST_SIGMA) if spectrum else _SIGMA_WITHOUT_SIGNAL
     if spectrum and stand_in.kernel.ndim == 2:
-        sigma = _narrowed(sigma, patches[:2], threads)
+        sigma = _narrowed(sigma, patches[:2], backend or CompiledBackend())
     sigmas = [sigma]
     if stand_in.kernel.ndim == 3:
         sigmas += [sigma, _sigma_in_z(spectrum, sigma, z_ratio)]
@@ -157,18 +158,18 @@ def estimate_psf(stand_in: Psf, patches: Sequence[Patch], z_ratio: float = 1.0, 
     return replace(stand_in, kernel=kernel, notes=(*stand_in.notes, note), description=f"{spec} (estimated)", spec=spec)
 
 
-def _narrowed(sigma: float, patches: Sequence[Patch], threads: int) -> float:
+def _narrowed(sigma: float, patches: Sequence[Patch], backend: Backend) -> float:
     """The spectrum takes a soft scene for more blur. Held-out pixels show the worst of those errors."""
     for _ in range(_MOST_NARROWINGS):
         narrower, kernel = (gaussian((factor * sigma,) * 2) for factor in (_TRIED_WIDTH, 1))
-        if held_out_lead(narrower, kernel, patches, Settings(), threads, 1.0) <= _CLEAR_LEAD:
+        if held_out_z_score(narrower, kernel, patches, Recipe.of(), backend) <= _CLEAR_Z_SCORE:
             break
         sigma = max(_NARROWED_WIDTH * sigma, _LEAST_SIGMA)
     return sigma
 
 
 def check_psf_width(
-    psf: Psf, patches: Sequence[Patch], settings: Settings, threads: int = 1, z_ratio: float = 1.0
+    psf: Psf, patches: Sequence[Patch], recipe: Recipe, backend: Backend | None = None
 ) -> tuple[Notice, ...]:
     """A warning if the image is sharper than this PSF allows. Only a suspicious spectrum leads to any costly step."""
     kernel = psf.kernel
@@ -186,12 +187,12 @@ def check_psf_width(
         return ()
     # Correlated noise passes for fine detail, and so makes any PSF look impossible.
     planes = [plane for tile in _clean_tiles(patches) for plane in tile - tile.min()]
-    is_plain = (fit.is_impossible or axial < 1) and noise_footprint(planes).size == 1
+    is_evident = (fit.is_impossible or axial < 1) and noise_footprint(planes).size == 1
     narrower = regrid(kernel, np.zeros(kernel.ndim), (1 / axial, 1 / lateral, 1 / lateral)[-kernel.ndim :])
     # One patch of a volume holds out enough voxels.
     patches = patches[:1] if kernel.ndim == 3 else patches
-    lead = held_out_lead(narrower / narrower.sum(), kernel, patches, settings, threads, z_ratio)
-    return (_too_wide(psf, lateral, axial),) if lead > (0 if is_plain else _CLEAR_LEAD) else ()
+    z_score = held_out_z_score(narrower / narrower.sum(), kernel, patches, recipe, backend or CompiledBackend())
+    return (_too_wide(psf, lateral, axial),) if z_score > (0 if is_evident else _CLEAR_Z_SCORE) else ()
 
 
 def _too_wide(psf: Psf, lateral: float, axial: float) -> Notice:
@@ -248,18 +249,19 @@ class _Fit:
         return cls(slope, coarse, is_impossible, factor_for(min(max(coarse + 1.5, 1.0), 2.7)), axial)
 
 
-def held_out_lead(
-    rival: np.ndarray, kernel: np.ndarray, patches: Sequence[Patch], settings: Settings, threads: int, z_ratio: float
+def held_out_z_score(
+    rival: np.ndarray, kernel: np.ndarray, patches: Sequence[Patch], recipe: Recipe, backend: Backend
 ) -> float:
     """By how many standard errors the rival predicts held-out pixels better than the kernel, each at its best λ."""
-    # A surround belongs to one PSF. On planes the linear penalty tells widths apart as well, in less time.
-    patches, penalty = [replace(patch, surround=None) for patch in patches], "linear" if kernel.ndim == 2 else "auto"
+    # Out-of-field light belongs to one PSF. On planes the linear penalty tells widths apart as well, in less time.
+    patches = [replace(patch, out_of_field=None) for patch in patches]
+    recipe = replace(recipe.with_linear_penalty() if kernel.ndim == 2 else recipe.with_square_root(), lam=None)
 
     def losses(psf: np.ndarray) -> np.ndarray:
-        validation = CrossValidation(patches, psf, replace(settings, lam="auto", penalty=penalty), threads, z_ratio)
+        validation = CrossValidation(patches, psf, recipe, backend)
         guess = validation.guess
         if validation.pixels:
-            descend(lambda lam: validation.score(Model(lam, "none", 1.0)), guess, 2.5, guess / 16, guess * 16)
+            descend(lambda lam: validation.score(Parameters(lam, "none", 1.0)), guess, 2.5, guess / 16, guess * 16)
         return min(validation.losses.values(), key=np.sum, default=np.zeros(0))
 
     given, other = losses(kernel), losses(rival)

@@ -1,1 +1,1 @@
-"""ADMM for the KL-DTGV problem, on a periodic grid."""
+"""How a Problem is minimised: by ADMM, whose linear step is inverted in the spectrum. Start with solve.py."""

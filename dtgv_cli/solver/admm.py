@@ -1,4 +1,4 @@
-"""The ADMM loop, and when it stops. The paper's algorithm and the default are settings of it."""
+"""The ADMM loop, and when it stops. A back end takes the steps, and rho.py chooses their penalties."""
 
 import math
 from collections.abc import Callable
@@ -6,187 +6,109 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtgv_cli.solver.backward import BackwardSweep
-from dtgv_cli.solver.centred import CentredSweep
-from dtgv_cli.solver.fourier import FourierStep
-from dtgv_cli.solver.problem import Data, Penalties, Regulariser, U
-from dtgv_cli.solver.rows import GAIN, RELAXATION, RESCALE, RHO, THRESHOLD
-from dtgv_cli.solver.tied import Tied
-from dtgv_cli.solver.volume import VolumeSweep
+from dtgv_cli.model.problem import Problem
+from dtgv_cli.solver.constraints import Constraint, Penalties, Step, Steps, has_consensus
+from dtgv_cli.solver.rho import RESIDUAL_SLACK, adapted, penalties_for
 
-# On fewer pixels than this, waking a thread costs more than it saves.
-_PIXELS_PER_THREAD = 60_000
-# A solve that stalls gets higher penalties, only a few times, so that ADMM's proof of convergence still holds.
-_RAISE_AT, _RAISE = (40, 70, 100, 150), 3
-# The root's tie is not convex. Where ten iterations leave more than this share of the error, it is tightened.
-_TIGHTEN_AT, _TIGHTEN, _LEAST_FALL = (25, 40, 55, 70, 90, 120, 160), 2, 0.8
-# Where no image explains the data, u and v stay apart. So where the residual is this many times the change, ρ4 rises.
-_BALANCE_AT, _MOST_APART = (10, 15, 20, 26, 32, 38, 46, 54), 1.5
-# Under cones, once the detail is in place, light creeps between planes as fast as low penalties let it.
-_LOOSEN_AT, _LOOSER = 13, (0.6, 1, 0.5, 0.5, 0.5)
-# A new model takes so many iterations to reach v through the tie. Until then v may well stand still.
-_TIED_DELAY = 6
-# In a healthy solve the residual is up to this many times the change.
-_RESIDUAL_SLACK = 5
+# A new problem takes so many iterations to reach v through the consensus step. Until then v may well stand still.
+_CONSENSUS_DELAY = 6
+# With a missing cone, light creeps between the planes, so the change must fall to this share of the tolerance.
+_TOLERANCE_WITH_MISSING_CONE = 0.6
+# By this iteration the image is much brighter than its start, so ρ is chosen again.
+_REBALANCE_AT = 4
 
 
 @dataclass(frozen=True)
-class Step:
-    """What one iteration did, as norms over the image without its padding."""
-
-    change: float
-    """‖u − previous u‖"""
-    size: float
-    """‖previous u‖"""
-    residual: float
-    """‖Hx − z‖"""
-
-
-@dataclass(frozen=True)
-class Stop:
-    """Without `contrast`, the paper's rule: the change of u, relative to u, is below `tol`.
+class StoppingRule:
+    """Without `contrast`, it is the paper's: the change of u, relative to u, is below the tolerance.
 
     That change also gets small when a solve merely stalls, and next to a large constant level. So with `contrast`,
     the norm of the image about its mean, both the change and the residual must be small against that.
     """
 
-    tol: float
-    max_iter: int
     contrast: float | None = None
 
-    def is_stalled(self, step: Step) -> bool:
-        """Whether u has all but stopped while the constraints are still far from met, a sign of too low a ρ."""
-        return self.contrast is not None and step.residual > 2 * _RESIDUAL_SLACK * step.change
-
     def error(self, step: Step) -> float:
+        """What is held against the tolerance."""
         if self.contrast is None:
             return step.change / max(step.size, 1e-300)
-        return max(step.change, step.residual / _RESIDUAL_SLACK) / self.contrast
-
-
-@dataclass(frozen=True)
-class Outcome:
-    errors: list[float]
-    """What was compared with the tolerance after each iteration."""
-    converged: bool
-
-    @property
-    def iterations(self) -> int:
-        return len(self.errors)
+        return max(step.change, step.residual / RESIDUAL_SLACK) / self.contrast
 
 
 class Admm:
-    """One observation, solved for one model after another. Each solve starts where the last one ended.
+    """One observation, solved for one problem after another. Each run starts where the last one ended."""
 
-    `start` is u on the whole grid.
-    """
+    def __init__(self, problem: Problem, steps: Steps) -> None:
+        self.problem, self.steps, self.iterations = problem, steps, 0
+        self._held: Penalties | None = None
+        self._spread = problem.statistics.spread
+        self._brightness, self._measured_at = 1.0, -1
 
-    def __init__(
-        self, data: Data, start: np.ndarray, *, centred: bool = False, root: bool = False, threads: int = 1
-    ) -> None:
-        self.data, self._real = data, data.b.dtype
-        threads = max(1, min(threads, math.prod(data.grid) // _PIXELS_PER_THREAD))
-        self._sweep: VolumeSweep | CentredSweep | BackwardSweep
-        self._x_step: Tied | FourierStep
-        if root or data.b.ndim == 3:
-            self._x_step = Tied(data, start, root, threads)
-            self._sweep = (VolumeSweep if data.b.ndim == 3 else CentredSweep)(data, threads, self._x_step)
-        else:
-            self._sweep = sweep = (CentredSweep if centred else BackwardSweep)(data, threads)
-            sweep.x[U] = start
-            self._x_step = FourierStep(data, sweep.x, sweep.rhs, threads)
-            self._x_step.start()
-        count = 5 if isinstance(self._x_step, Tied) else 4
-        self._weights = np.zeros(count)
-        self._blocks, self._last_rho, self._m = np.zeros((count, 5), self._real), np.zeros(count), np.zeros((2, 2))
+    def run(self, problem: Problem, after_step: Callable[[float], None] | None = None) -> tuple[list[float], bool]:
+        """The error after each iteration, and whether the last met the tolerance.
 
-    def u(self, region: tuple[slice, ...] = ()) -> np.ndarray:
-        """The current image, or a region of the grid. The next step may overwrite it."""
-        return self._x_step.image(region)
-
-    def penalised(self, region: tuple[slice, ...]) -> np.ndarray:
-        """What the regulariser sees, likewise: v where there is one, and else u."""
-        return self._x_step.v[region] if isinstance(self._x_step, Tied) else self.u(region)
-
-    @property
-    def blurred(self) -> np.ndarray:
-        """Au in the image, likewise."""
-        return self._x_step.blurred[tuple(map(slice, self.data.b.shape))]
-
-    def predict(self) -> np.ndarray:
-        """The blur of `u()` itself. It costs a blur where u and v are tied, and comes to `blurred` as they converge."""
-        return (
-            self._x_step.predict()[tuple(map(slice, self.data.b.shape))]
-            if isinstance(self._x_step, Tied)
-            else self.blurred
-        )
-
-    def release(self) -> None:
-        """Give back the memory that only further steps would need."""
-        del self._sweep
-
-    def set_model(self, lam: float, regulariser: Regulariser, penalties: Penalties) -> None:
-        """Choose what the next steps minimise, keeping u and the multipliers ρμ."""
-        blocks = self._blocks
-        if not np.array_equal(regulariser.operator_matrix(), self._m):
-            # Other operators give the regulariser's multipliers another meaning, so those start again.
-            self._m, self._last_rho[1:3] = regulariser.operator_matrix(), 0
-            self._sweep.set_operators(regulariser)
-        if isinstance(self._x_step, Tied) and self._last_rho[0]:
-            # The data's multiplier is λ (1 − b / Au). Kept as it is under a lower λ, it would throw the dark parts far.
-            # In a volume the others balance it, and fall alike. A plane's search does better where they stay.
-            self._last_rho[: 5 if self.data.b.ndim == 3 else 1] *= min(lam / self._weights[0], 1)
-        fresh = self._last_rho == 0
-        self._last_rho[fresh], blocks[fresh, GAIN] = np.array(penalties.rho)[fresh], 1
-        self._weights = np.array([lam, regulariser.alpha0, regulariser.alpha1, 0, 0][: len(blocks)])
-        self._field = np.empty((0, 0, 0), self._real) if regulariser.field is None else regulariser.field
-        self._regulariser = regulariser
-        if isinstance(self._sweep, VolumeSweep):
-            self._sweep.evenness = regulariser.evenness
-        self.set_penalties(penalties)
-
-    def set_penalties(self, penalties: Penalties) -> None:
-        """They change the way to the minimiser, and not the minimiser."""
-        self._penalties, self._rho = penalties, np.array(penalties.rho)
-        self._blocks[:, RHO], self._blocks[:, RELAXATION] = self._rho, penalties.relaxation
-        self._x_step.prepare(self._regulariser, penalties)
-
-    def step(self) -> Step:
-        """One iteration: z, then μ, then x."""
-        blocks = self._blocks
-        blocks[:, THRESHOLD], blocks[:, RESCALE] = self._weights / self._last_rho, self._last_rho / self._rho
-        self._sweep.run(blocks, self._field)
-        blocks[:, GAIN], self._last_rho[:] = blocks[:, RELAXATION], self._rho
-        change, size = self._x_step.solve()
-        return Step(change, size, residual=float(np.sqrt(self._sweep.residuals[: len(self.data.b)].sum())))
-
-    def run(self, stop: Stop, after_step: Callable[[float], None] | None = None) -> Outcome:
-        """`after_step` is told about what fraction of the solve is done."""
-        done, errors = 0.0, []
-        least = min(_TIED_DELAY, stop.max_iter) if isinstance(self._x_step, Tied) else 1
-        for iteration in range(1, stop.max_iter + 1):
-            step = self.step()
-            error = stop.error(step)
-            errors.append(error)
-            if after_step is not None:
+        `after_step` is told the share done.
+        """
+        schedule, done, errors = problem.schedule, 0.0, list[float]()
+        penalties = self._penalties(problem)
+        self._set_problem(problem, penalties)
+        rule = self._stopping_rule()
+        least = min(_CONSENSUS_DELAY, schedule.max_iter) if has_consensus(problem) else 1
+        for iteration in range(1, schedule.max_iter + 1):
+            step = self.step(penalties)
+            errors.append(rule.error(step))
+            if after_step:
                 # The error falls about as the square of the iterations.
-                done = max(done, iteration / stop.max_iter, math.sqrt(stop.tol / max(error, stop.tol, 1e-300)))
+                by_error = math.sqrt(schedule.tol / max(errors[-1], schedule.tol, 1e-300))
+                done = max(done, iteration / schedule.max_iter, by_error)
                 after_step(done)
-            if error < stop.tol and iteration >= least:
-                return Outcome(errors, converged=True)
-            if stop.contrast and (factors := self._adjustment(stop, step, errors)):
-                rho = tuple(factor * rho for factor, rho in zip(factors, self._penalties.rho, strict=True))
-                self.set_penalties(replace(self._penalties, rho=rho))
-        return Outcome(errors, converged=False)
+            if errors[-1] < schedule.tol and iteration >= least:
+                return errors, True
+            if self.iterations == _REBALANCE_AT:
+                penalties = self._penalties(problem)
+            elif schedule.rho is None:
+                penalties = adapted(penalties, problem, step, errors)
+        return errors, False
 
-    def _adjustment(self, stop: Stop, step: Step, errors: list[float]) -> tuple[float, ...] | None:
-        """A factor for each ρ, if they are to change after this step."""
-        iteration = len(errors)
-        if not isinstance(self._x_step, Tied):
-            return (_RAISE,) * 4 if iteration in _RAISE_AT and stop.is_stalled(step) else None
-        if iteration in _TIGHTEN_AT and errors[-1] > _LEAST_FALL * min(errors[-15:-10]):
-            return 1, 1, 1, _TIGHTEN, _TIGHTEN
-        are_apart = step.residual > _MOST_APART * step.change
-        if iteration in (_BALANCE_AT if are_apart else (_LOOSEN_AT,)) and self.data.blur.has_missing_cone:
-            return (1, 1, 1, _TIGHTEN, 1) if are_apart else _LOOSER
-        return None
+    def step(self, penalties: Penalties) -> Step:
+        step = self.steps.step(self._held or penalties, penalties)
+        self._held, self.iterations = penalties, self.iterations + 1
+        return step
+
+    def _set_problem(self, problem: Problem, penalties: Penalties) -> None:
+        """x and the multipliers ρμ stay, as far as they keep their meaning."""
+        before, now = (one.regulariser.derivative_matrix() for one in (self.problem, problem))
+        restarts = self._held is None or not np.array_equal(before, now)
+        if self._held:
+            rho = np.array(self._held.rho)
+            if has_consensus(problem):
+                # The data's multiplier is λ (1 − b / Au). Under a lower λ it must fall, or it would throw the dark
+                # parts far. In a volume the other multipliers balance it, and fall alike.
+                rho[: None if problem.grid.dims == 3 else 1] *= min(problem.lam / self.problem.lam, 1)
+            for constraint in (Constraint.GRADIENT, Constraint.CURVATURE) if restarts else ():
+                rho[constraint] = penalties.rho[constraint]
+            self._held = replace(self._held, rho=tuple(rho.tolist()))
+        self.problem = problem
+        self.steps.set_problem(problem, restarts)
+
+    def _penalties(self, problem: Problem) -> Penalties:
+        if problem.schedule.rho is None and has_consensus(problem) and self._measured_at != self.iterations:
+            self._measure()
+        return penalties_for(problem, self._brightness)
+
+    def _measure(self) -> None:
+        """A deconvolved image is far brighter and more varied than its data, and ρ and the tolerance follow that."""
+        problem, self._measured_at = self.problem, self.iterations
+        size, level = problem.data.b.size, problem.schedule.rho_level
+        first, second = (total / level**power for power, total in enumerate(self.steps.moments(), 1))
+        self._brightness = second / first if first > 0 else 1.0
+        # With a missing cone the mean is as uncertain as the rest.
+        mean = 0.0 if problem.blur.has_missing_cone else first / size
+        self._spread = max(self._spread, math.sqrt(max(second / size - mean**2, 0)))
+
+    def _stopping_rule(self) -> StoppingRule:
+        problem = self.problem
+        if problem.schedule.rho is not None:
+            return StoppingRule()
+        contrast = min(self._spread, problem.schedule.most_contrast) * math.sqrt(problem.data.b.size)
+        return StoppingRule(contrast * (_TOLERANCE_WITH_MISSING_CONE if problem.blur.has_missing_cone else 1))

@@ -1,191 +1,114 @@
-"""The proximal maps: of the data term, of the plain norms, and of the directed norms c ‖M z‖ and c ‖M z Mᵀ‖.
+"""The proximal maps, in array code: each gives argmin f(z) + ‖z − target‖²/2, point by point, for one term f.
 
-They have no branch that a compiler cannot turn into a select, so that loops over them vectorise.
-`real` is float32 or float64: a bare Python constant would promote the arithmetic to float64.
-
-In the frame of the fibres, and in units of c, a directed norm is ‖diag(l) z‖ with l = (1, a) or (1, a, a²). Its prox is
-zᵢ = vᵢ t / (t + lᵢ²), where t ≥ 0 solves S(t) = Σ (lᵢ vᵢ / (t + lᵢ²))² = 1. 1/√S is concave and nearly linear, so
-Newton's method on it rises to the root from any lower bound.
-
-Each Newton step is a loop of its own over the row. Within one loop the steps would wait for each other's divisions.
+Those that need Newton's method take a fixed number of steps, so that no branch depends on the data.
 """
 
 import math
 from typing import Any
 
-import numpy as np
+from dtgv_cli.arrays.space import Array
+from dtgv_cli.model.differences import transposed
+from dtgv_cli.model.regulariser import ROOT_FLOOR, LocalNorm
 
-from dtgv_cli.solver.jit import formula, part
-from dtgv_cli.solver.problem import ROOT_FLOOR
+# These are Newton steps. With four on a matrix, a solve at a low anisotropy can oscillate for ever.
+VECTOR_STEPS = 4
+MATRIX_STEPS = 6
+CONSENSUS_STEPS = 5
+# The lagged v goes this share of its way in each iteration. Above 0.4 the damping fails, and the iterates oscillate.
+LAG_RATE = 0.25
+# It keeps a divisor above 0, and float32 can hold it.
+TINY = 1e-30
 
-# With four steps on the tensor, a solve at a small a can circle for ever.
-_VECTOR_STEPS, _TENSOR_STEPS, _TIE_STEPS = 4, 6, 5
-_TINY = 1e-30
-# The share of its way that the lagged image goes in an iteration. Above 0.4 it follows the circles too.
-_FOLLOWING = 0.25
 
+def poisson(xp: Any, target: Array, b: Array, gamma: Array, weight: Array) -> Array:
+    """f(z) = |weight| · KL(z + γ, b), whose prox is the larger root of a quadratic.
 
-@formula
-def kl(real: Any, v: float, b: float, gamma: float, k: float) -> float:
-    """argmin k (z + γ − b log(z + γ)) + (z − v)²/2: the larger root of a quadratic, or v where k = 0."""
-    p = v + gamma - k
-    half_sum = real(0.5) * (abs(p) + math.sqrt(p * p + real(4) * k * b))
+    Where the weight is negative, b is only a lower bound. The prox moves its target towards b, so there it may only
+    rise.
+    """
+    k = xp.abs(weight)
+    p = target + gamma - k
+    half_sum = (xp.abs(p) + xp.sqrt(p * p + 4 * k * b)) / 2
     # For p < 0 the usual form of the root cancels.
-    root = half_sum if p > 0 else k * b / max(half_sum, real(_TINY))
-    return root - gamma if k > 0 else v
+    z = xp.where(p > 0, half_sum, k * b / xp.clip(half_sum, TINY, None)) - gamma
+    return xp.where(weight > 0, z, xp.where(weight < 0, xp.maximum(z, target), target))
 
 
-@formula
-def shrink_factor(real: Any, squared_norm: float, c: float) -> float:
-    """argmin c ‖z‖ + ‖z − v‖²/2 is v times this."""
-    return real(1) - c / max(math.sqrt(squared_norm), c)
+def vector_norm(xp: Any, target: Array, norm: LocalNorm, threshold: float) -> Array:
+    """f(z) = threshold · c ‖M z‖, for a vector z. Its parts along and across the fibre shrink by their own factors."""
+    c, t = threshold * norm.weight, norm.tangent
+    if t is None:
+        return target * _euclidean_factor(xp, xp.sum(target**2, axis=0), c)
+    along = xp.sum(t * target, axis=0)
+    across = target - along * t
+    lengths = xp.abs(along) / c, xp.sqrt(xp.sum(across**2, axis=0)) / c
+    of_along, of_across = _directed_factors(xp, lengths, norm.anisotropy, VECTOR_STEPS)
+    return of_along * along * t + of_across * across
 
 
-@part
-def root_tie_row(p: np.ndarray, weight: np.ndarray, pull: np.ndarray, lagged: np.ndarray, t: np.ndarray) -> None:
-    """t = argmin (t²/4 − ε − p)² + weight t² − 2 pull t + τ (t − lagged)² over t ≥ 2√ε. It overwrites those two rows.
+def matrix_norm(xp: Any, target: Array, norm: LocalNorm, threshold: float) -> Array:
+    """f(Z) = threshold · c ‖M Z Mᵀ‖, for a symmetric matrix Z.
 
-    The first term is concave where the data ask for more light, and ADMM would circle there for ever. τ outweighs that.
-    It leaves the minimiser alone, since `lagged` follows t, and is updated here.
-    The derivative is a cubic that is convex for t > 0, so Newton's method falls to its last root from any upper bound.
+    With s = tᵀZt and g = Zt − s t, Z is the sum of three orthogonal parts: s t tᵀ along the fibre, t gᵀ + g tᵀ along
+    and across it, and the rest across it. M multiplies them by 1, a and a², and each shrinks by its own factor.
     """
-    real, slope = p.dtype.type, weight
-    zero, two, four, eight, least = real(0), real(2), real(4), real(8), real(2 * math.sqrt(ROOT_FLOOR))
-    for j in range(t.size):
-        lifted = p[j] + real(ROOT_FLOOR)
-        tau = max(lifted - lagged[j] * lagged[j] / four, zero)
-        t[j] = max(two * math.sqrt(max(lifted, zero)), max(pull[j] / weight[j], lagged[j]))
-        weight[j], pull[j] = eight * (weight[j] + tau) - four * lifted, eight * (pull[j] + tau * lagged[j])
-    for _ in range(_TIE_STEPS):
-        for j in range(t.size):
-            square = t[j] * t[j]
-            t[j] = max((two * square * t[j] + pull[j]) / max(real(3) * square + slope[j], real(1e-12)), least)
-    for j in range(t.size):
-        lagged[j] += real(_FOLLOWING) * (t[j] - lagged[j])
+    c, t, total = threshold * norm.weight, norm.tangent, xp.sum(target**2, axis=(0, 1))
+    if t is None:
+        return target * _euclidean_factor(xp, total, c)
+    g = xp.sum(target * t, axis=1)
+    s = xp.sum(t * g, axis=0)
+    g = g - s * t
+    mixed = 2 * xp.sum(g**2, axis=0)
+    lengths = xp.abs(s) / c, xp.sqrt(mixed) / c, xp.sqrt(xp.clip(total - s**2 - mixed, 0.0, None)) / c
+    of_along, of_mixed, of_rest = _directed_factors(xp, lengths, norm.anisotropy, MATRIX_STEPS)
+    outer = t[:, None, ...] * ((of_mixed - of_rest) * g + (of_along - of_rest) * s / 2 * t)
+    return of_rest * target + outer + transposed(xp, outer)
 
 
-@part
-def directed_vector_row(
-    v1: np.ndarray, v2: np.ndarray, field: np.ndarray, i: int, c: np.ndarray, z: np.ndarray
-) -> None:
-    """Row i of `field` is used. The result is in the first rows of `z`, which has four."""
-    real, z1, z2, z3 = v1.dtype.type, z[0], z[1], z[2]
-    cos, sin, factor = field[0, i], field[1, i], field[3, i]
-    for j in range(v1.size):
-        scale = real(1) / (c[j] * factor[j])
-        z1[j], z2[j] = scale * (cos[j] * v1[j] - sin[j] * v2[j]), scale * (sin[j] * v1[j] + cos[j] * v2[j])
-        z3[j] = 0
-    _shrink_axes(field[2, i], z1, z2, z3, z[3], _VECTOR_STEPS)
-    for j in range(v1.size):
-        along, across = c[j] * factor[j] * z1[j], c[j] * factor[j] * z2[j]
-        z1[j], z2[j] = cos[j] * along + sin[j] * across, cos[j] * across - sin[j] * along
+def linear_consensus(xp: Any, target: Array, weight: Array, pull: Array) -> Array:
+    """argmin (t − target)² + weight t² − 2 pull t, over t ≥ 0."""
+    return xp.clip(target + pull, 0.0, None) / (1 + weight)
 
 
-@part
-def directed_tensor_row(
-    v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, field: np.ndarray, i: int, c: np.ndarray, z: np.ndarray
-) -> None:
-    """Likewise, for a symmetric z stored as (z11, √2 z12, z22)."""
-    real, z1, z2, z3 = v1.dtype.type, z[0], z[1], z[2]
-    cos, sin, factor = field[0, i], field[1, i], field[3, i]
-    for j in range(v1.size):
-        z1[j], z2[j], z3[j] = _rotated(real, v1[j], v2[j], v3[j], cos[j], sin[j], real(1) / (c[j] * factor[j]))
-    _shrink_axes(field[2, i], z1, z2, z3, z[3], _TENSOR_STEPS)
-    for j in range(v1.size):
-        z1[j], z2[j], z3[j] = _rotated(real, z1[j], z2[j], z3[j], cos[j], -sin[j], c[j] * factor[j])
+def square_root_consensus(xp: Any, target: Array, weight: Array, pull: Array, lagged: Array) -> Array:
+    """argmin (t²/4 − ε − target)² + weight t² − 2 pull t + τ (t − lagged)², over t ≥ 2√ε.
+
+    The first term is concave where the data ask for more intensity, and ADMM would oscillate there for ever. The
+    damping τ outweighs that. It leaves the minimiser alone, since `lagged` follows t. The derivative is a cubic that is
+    convex for t > 0, so Newton's method falls to its last root from any upper bound.
+    """
+    raised = target + ROOT_FLOOR
+    tau = xp.clip(raised - lagged**2 / 4, 0.0, None)
+    t = xp.maximum(2 * xp.sqrt(xp.clip(raised, 0.0, None)), xp.maximum(pull / weight, lagged))
+    # The cubic is t³ + slope t − constant.
+    slope, constant = 8 * (weight + tau) - 4 * raised, 8 * (pull + tau * lagged)
+    for _ in range(CONSENSUS_STEPS):
+        square = t * t
+        t = (2 * square * t + constant) / xp.clip(3 * square + slope, 1e-12, None)
+        t = xp.clip(t, 2 * math.sqrt(ROOT_FLOOR), None)
+    return t
 
 
-@formula
-def _rotated(
-    real: Any, e1: float, e2: float, e3: float, cos: float, sin: float, scale: float
-) -> tuple[float, float, float]:
-    cc, ss, cs = scale * cos * cos, scale * sin * sin, scale * real(math.sqrt(2)) * cos * sin
-    return cc * e1 - cs * e2 + ss * e3, cs * (e1 - e3) + (cc - ss) * e2, ss * e1 + cs * e2 + cc * e3
+def _euclidean_factor(xp: Any, squared_length: Array, c: Array) -> Array:
+    """This is soft thresholding."""
+    return 1 - c / xp.maximum(xp.sqrt(squared_length), c)
 
 
-@formula
-def _squared_axes(real: Any, a: float) -> tuple[float, float]:
-    m2 = max(a * a, real(math.sqrt(_TINY)))
-    return m2, m2 * m2
+def _directed_factors(xp: Any, lengths: tuple[Array, ...], a: Array, steps: int) -> list[Array]:
+    """The prox of ‖diag(l) z‖ with l = (1, a, a²) multiplies part i by r / (r + lᵢ²).
 
-
-@part
-def _find_root(a: np.ndarray, v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, t: np.ndarray, steps: int) -> None:
-    real = a.dtype.type
-    zero, one = real(0), real(1)
-    for j in range(t.size):
-        m2, m3 = _squared_axes(real, a[j])
-        t[j] = max(max(zero, abs(v1[j]) - one), max(a[j] * abs(v2[j]) - m2, m2 * abs(v3[j]) - m3))
+    Here r ≥ 0 solves S(r) = Σ (lᵢ lengthᵢ / (r + lᵢ²))² = 1. 1/√S is concave and nearly linear, so Newton's method on
+    it rises to the root from any lower bound.
+    """
+    a = xp.clip(a, TINY**0.25, None)
+    squares = [1.0, a**2, a**4][: len(lengths)]
+    scaled = [a**power * length for power, length in enumerate(lengths)]
+    r = xp.zeros_like(a)
+    for length, square in zip(scaled, squares, strict=True):
+        r = xp.maximum(r, length - square)
     for _ in range(steps):
-        for j in range(t.size):
-            m2, m3 = _squared_axes(real, a[j])
-            i1, i2, i3 = one / (t[j] + one), one / (t[j] + m2), one / (t[j] + m3)
-            r1, r2, r3 = v1[j] * i1, a[j] * v2[j] * i2, m2 * v3[j] * i3
-            s, slope = r1 * r1 + r2 * r2 + r3 * r3, r1 * r1 * i1 + r2 * r2 * i2 + r3 * r3 * i3
-            t[j] += max(math.sqrt(s) - one, zero) * s / max(slope, real(_TINY))
-
-
-@part
-def _shrink_axes(a: np.ndarray, v1: np.ndarray, v2: np.ndarray, v3: np.ndarray, t: np.ndarray, steps: int) -> None:
-    """Replace v by argmin ‖diag(1, a, a²) z‖ + ‖z − v‖²/2."""
-    real = a.dtype.type
-    one = real(1)
-    _find_root(a, v1, v2, v3, t, steps)
-    for j in range(t.size):
-        m2, m3 = _squared_axes(real, a[j])
-        v1[j], v2[j], v3[j] = v1[j] * (t[j] / (t[j] + one)), v2[j] * (t[j] / (t[j] + m2)), v3[j] * (t[j] / (t[j] + m3))
-
-
-@part
-def directed_hessian_row(v: np.ndarray, field: np.ndarray, c: np.ndarray, work: np.ndarray, z: np.ndarray) -> None:
-    """In 3-D, for rows of (zz, yy, xx, √2 zy, √2 zx, √2 yx) and of the field (t_z, t_y, t_x, a). `work` has 8 rows.
-
-    It needs no rotation. With g = Ht and s = tᵀg, H is the sum of three orthogonal parts: s t tᵀ along the fibre,
-    t gᵀ + g tᵀ − 2 s t tᵀ along and across, and the rest. Each shrinks by its own factor.
-    """
-    real = c.dtype.type
-    zero, one, two, root, root_half = real(0), real(1), real(2), real(math.sqrt(2)), real(math.sqrt(0.5))
-    tz, ty, tx, a = field[0], field[1], field[2], field[3]
-    gz, gy, gx, n1, n2, n3, t, s = work[0], work[1], work[2], work[3], work[4], work[5], work[6], work[7]
-    _dot_rows(one, v[0], tz, root_half, v[3], ty, v[4], tx, gz)
-    _dot_rows(one, v[1], ty, root_half, v[3], tz, v[5], tx, gy)
-    _dot_rows(one, v[2], tx, root_half, v[4], tz, v[5], ty, gx)
-    _dot_rows(one, gz, tz, one, gy, ty, gx, tx, s)
-    _dot_rows(two, gz, gz, two, gy, gy, gx, gx, n2)
-    _dot_rows(one, v[0], v[0], one, v[1], v[1], v[2], v[2], n3)
-    _dot_rows(one, v[3], v[3], one, v[4], v[4], v[5], v[5], t)
-    for j in range(c.size):
-        along, scale = s[j] * s[j], one / c[j]
-        mixed = max(n2[j] - two * along, zero)
-        rest = max(n3[j] + t[j] - along - mixed, zero)
-        n1[j], n2[j], n3[j] = scale * s[j], scale * math.sqrt(mixed), scale * math.sqrt(rest)
-    _find_root(a, n1, n2, n3, t, _TENSOR_STEPS)
-    # z = f3 H + t qᵀ + q tᵀ, where q = n2 g + n1 t.
-    for j in range(c.size):
-        m2, m3 = _squared_axes(real, a[j])
-        f1, f2, f3 = t[j] / (t[j] + one), t[j] / (t[j] + m2), t[j] / (t[j] + m3)
-        n1[j], n2[j], n3[j] = real(0.5) * (f1 - two * f2 + f3) * s[j], f2 - f3, f3
-    for k in range(3):
-        q, tk, vk, zk = work[k], field[k], v[k], z[k]
-        for j in range(c.size):
-            q[j] = n2[j] * q[j] + n1[j] * tk[j]
-            zk[j] = n3[j] * vk[j] + two * q[j] * tk[j]
-    _dot_rows(one, n3, v[3], root, tz, gy, ty, gz, z[3])
-    _dot_rows(one, n3, v[4], root, tz, gx, tx, gz, z[4])
-    _dot_rows(one, n3, v[5], root, ty, gx, tx, gy, z[5])
-
-
-@part
-def _dot_rows(
-    p: float,
-    a1: np.ndarray,
-    b1: np.ndarray,
-    q: float,
-    a2: np.ndarray,
-    b2: np.ndarray,
-    a3: np.ndarray,
-    b3: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for j in range(out.size):
-        out[j] = p * a1[j] * b1[j] + q * (a2[j] * b2[j] + a3[j] * b3[j])
+        inverses = [1 / (r + square) for square in squares]
+        terms = [(length * inverse) ** 2 for length, inverse in zip(scaled, inverses, strict=True)]
+        total, slope = sum(terms), sum(term * inverse for term, inverse in zip(terms, inverses, strict=True))
+        r = r + xp.clip(xp.sqrt(total) - 1, 0.0, None) * total / xp.clip(slope, TINY, None)
+    return [r / (r + square) for square in squares]

@@ -7,15 +7,15 @@ from scipy import ndimage
 
 from dtgv_cli.camera.noise import estimate_gain, estimate_offset, measure_noise
 from dtgv_cli.camera.observation import Camera
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.restoration import diagnostics
-from dtgv_cli.settings import Settings
 
 SHAPES = [(128, 128), (8, 64, 64)]
 
 
 def camera_warnings(image, background):
     noise, blur = measure_noise([image]), np.full((3, 3), 1 / 9)
-    found = diagnostics.camera_warnings([image], noise, Camera.of(noise, background, "auto"), Settings(), blur)
+    found = diagnostics.camera_warnings([image], noise, Camera.of(noise, background, "auto"), Recipe.of(), blur)
     return [warning.text for warning in found]
 
 

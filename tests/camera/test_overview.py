@@ -1,15 +1,11 @@
 """A stack that is read in pieces tells the same about its camera as it does whole, in blocks, or cropped."""
 
-from functools import partial
-
 import numpy as np
 import pytest
+from restore_helpers import restoration_of
 from scipy import ndimage
 
 from dtgv_cli.camera import overview
-from dtgv_cli.io.images.series import Series
-from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.restoration.core import GivenPsf, Restoration
 from dtgv_cli.settings import Settings
 
 SHAPE, OFFSET, GAIN = (12, 64, 128), 100, 3
@@ -33,10 +29,7 @@ def exposure(kind, seed):
 
 def examined(counts, in_blocks=False):
     """The camera, the warnings' codes and the warnings about pixels."""
-    blur = GivenPsf(3, partial(load_psf, "gauss:0.7,0.7,0.25"))
-    restoration = Restoration(Series.of_array(counts, "ZYX"), SETTINGS, [blur])
-    restoration.max_bytes = restoration.least_bytes if in_blocks else None
-    (channel,) = restoration.channels
+    restoration, channel = restoration_of(counts, SETTINGS, "gauss:0.7,0.7,0.25", in_blocks)
     choice = restoration.choose(channel)
     result = restoration.restore_frame(channel, {}, choice).result
     assert (result.tiles > 1) == in_blocks

@@ -3,19 +3,16 @@
 import json
 import subprocess
 import sys
-from functools import partial
 
 import numpy as np
 import pytest
 import tifffile
+from restore_helpers import restoration_of
 from scenes import best_gaussian, camera, draw, isnr, photons
 from scipy import ndimage
 
 from dtgv_cli import restore
 from dtgv_cli.camera.noise import WHITE, measure_noise
-from dtgv_cli.io.images.series import Series
-from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.restoration.core import GivenPsf, Restoration
 from dtgv_cli.settings import Settings
 
 INSIDE = np.s_[..., 8:-8, 8:-8]
@@ -204,9 +201,7 @@ def test_a_block_of_nothing_but_no_data_is_counted_and_copied():
     counts = camera(photons(300 * draw("nuclei", (64, 900), 1)))
     counts[:, 300:] = 50
     settings = Settings(background=100.0, lam=30.0, direction="none")
-    restoration = Restoration(Series.of_array(counts, "YX"), settings, [GivenPsf(2, partial(load_psf, "gauss:1"))])
-    restoration.max_bytes = restoration.least_bytes
-    (channel,) = restoration.channels
+    restoration, channel = restoration_of(counts, settings, "gauss:1", in_blocks=True)
     result = restoration.restore_frame(channel, channel.middle, restoration.choose(channel)).result
     assert result.tiles > 2
     assert np.all(result.image[:, 300:] == 50)

@@ -3,7 +3,7 @@ import pytest
 from scenes import exposure
 
 from dtgv_cli import estimate_direction
-from dtgv_cli.direction.field import CELL, local_field
+from dtgv_cli.model.plane_field import CELL, plane_field
 
 
 def angle_error(found, expected):
@@ -31,14 +31,14 @@ def test_noise_and_rings_have_no_direction():
 
 def test_the_field_follows_rings():
     y, x = np.indices((151, 150)) - 75.0
-    field = local_field(2 + np.sin(np.hypot(y, x) / 2))
+    field = plane_field(2 + np.sin(np.hypot(y, x) / 2))
     y, x = (axis[::CELL, ::CELL] + (CELL - 1) / 2 for axis in (y, x))
     tangent, radius = np.degrees(np.arctan2(-y, x)) + 90, np.hypot(y, x)
-    assert angle_error(np.degrees(field.theta), tangent)[(radius > 25) & (radius < 60)].max() < 1
+    assert angle_error(np.degrees(field.azimuth), tangent)[(radius > 25) & (radius < 60)].max() < 1
 
 
 def test_a_crossing_is_trusted_less_and_fibres_are_smoothed_less():
     y, x = np.indices((128, 128)) - 64.5
-    field = local_field(0.1 + np.exp(-(y**2) / 8) + np.exp(-(x**2) / 8))
-    assert field.across[32, 32] > 1 > field.across[32, 22]
+    field = plane_field(0.1 + np.exp(-(y**2) / 8) + np.exp(-(x**2) / 8))
+    assert field.ambiguity[32, 32] > 1 > field.ambiguity[32, 22]
     assert field.weight[32, 10] < 1 < field.weight[26, 10]

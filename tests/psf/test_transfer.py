@@ -7,10 +7,11 @@ import pytest
 from pupil import FIELD, PIXEL, Z_STEP, Widefield
 from scenes import distance
 
+from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.solver import rings
-from dtgv_cli.solver.rings import Rings
-from dtgv_cli.solver.transform import Buffer, Transform
+from dtgv_cli.model.grid import Grid
+from dtgv_cli.solver.blurs import ring_layout
+from dtgv_cli.solver.blurs.rings import Rings
 
 IN_WATER = Widefield(sample=1.333, depth=4.0)
 REAL = np.dtype(np.float64)
@@ -23,10 +24,9 @@ def rings_of(spec, shape):
 def blurred(blur, specimen):
     """It wraps around across, and the free planes are empty."""
     grid = len(specimen) + 2 * blur.reach[0], *specimen.shape[1:]
-    u, au = Buffer.empty(grid, REAL), Buffer.empty(specimen.shape, REAL)
-    u.values[:], u.values[: len(specimen)] = 0, specimen
-    blur.on(Transform(grid, REAL, 1), specimen.shape).forward(u, au)
-    return au.values.copy()
+    u = np.zeros(grid)
+    u[: len(specimen)] = specimen
+    return blur.operator(Grid(specimen.shape, grid), ArraySpace(REAL)).forward(u)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_the_rings_give_the_sum_of_each_points_own_image(optics, monkeypatch):
 
     # The width of the rings is the larger error. With a ring for each frequency, only that of the optics is left.
     assert error(optics, FIELD) < 0.04
-    monkeypatch.setattr(rings, "_MOST_MEMBERS", 1)
+    monkeypatch.setattr(ring_layout, "_MOST_MEMBERS", 1)
     assert error(optics, 32) < 0.012
     if optics != Widefield():
         assert error(replace(optics, depth=0 - optics.depth, spherical=-optics.spherical), 32) > 0.2

@@ -10,10 +10,10 @@ from scipy import ndimage, signal
 import dtgv_cli
 from dtgv_cli.camera.observation import Levels
 from dtgv_cli.io.psf_file import load_psf
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.kernel import Psf, gaussian
 from dtgv_cli.selection.patches import Patch
 from dtgv_cli.selection.psf_width import check_psf_width, estimate_psf
-from dtgv_cli.settings import Settings
 
 FWHM = 2.3548
 INSIDE = np.s_[..., 16:-16, 16:-16]
@@ -28,7 +28,9 @@ def estimated(counts, z_ratio=1.0, saturation=None):
 
 
 def blame(counts, kernel, saturation=None):
-    return tuple(one.text for one in check_psf_width(Psf(kernel), as_patches(counts, saturation), Settings()))
+    return tuple(
+        one.text for one in check_psf_width(Psf(kernel), as_patches(counts, saturation), Recipe.of(dims=counts.ndim))
+    )
 
 
 def solids(side=160):

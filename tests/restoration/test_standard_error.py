@@ -1,18 +1,15 @@
 """The halves of an exposure, the standard error and the resolution, against repeated exposures and known spectra."""
 
-from functools import partial
-
 import numpy as np
 import pytest
+from restore_helpers import restoration_of
 from scipy import ndimage
 
 from dtgv_cli import restore
 from dtgv_cli.camera.halves import draw_difference
 from dtgv_cli.camera.noise import measure_noise
 from dtgv_cli.camera.observation import Camera, Levels, observe
-from dtgv_cli.io.images.series import Series
-from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.restoration.core import GivenPsf, Restoration
+from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.restoration.resolution import correlation_sums, resolution_of
 from dtgv_cli.settings import Settings
 
@@ -35,8 +32,10 @@ def test_the_noise_of_the_halves_is_uncorrelated(kind):
         "read noise": (100 + 2 * random.normal(random.poisson(light), 3), 100 + 2 * light, 100),
         "even": (random.normal(500 + light, 10), 500 + light, 0),
     }[kind]
-    seen = observe(image, np.ones((1, 1)), Levels(background), np.dtype(np.float64))
-    difference = seen.scale.unit * draw_difference(image, seen, Camera.of(measure_noise([image]), background, "auto"))
+    observation = observe(image, Recipe.of(Settings(precision="float64")), levels=Levels(background))
+    difference = observation.intensity_scale * draw_difference(
+        image, observation, Camera.of(measure_noise([image]), background, "auto")
+    )
     for part in (light < 2, light > 20):
         first, second = ((image + sign * difference - mean)[part] for sign in (1, -1))
         assert abs(np.corrcoef(first, second)[0, 1]) < 0.1
@@ -59,11 +58,9 @@ def test_blocks_give_the_error_of_the_whole():
     settings = Settings(lam=20.0, direction="none", anisotropy=1.0)
     errors = []
     for is_cut in (False, True):
-        restoration = Restoration(Series.of_array(image, "YX"), settings, [GivenPsf(2, partial(load_psf, "gauss:1"))])
-        restoration.max_bytes = restoration.least_bytes if is_cut else None
-        (channel,) = restoration.channels
+        restoration, channel = restoration_of(image, settings, "gauss:1", is_cut)
         choice = restoration.choose(channel)
-        assert (len(restoration.blocks(choice.psf)) > 1) == is_cut
+        assert (len(restoration.blocks(channel)) > 1) == is_cut
         errors.append(smoothed(restoration.error_of_frame(channel, {}, choice).read(np.s_[:, :])))
     assert np.quantile(errors[1] / errors[0], [0.05, 0.5, 0.95]) == pytest.approx(1, abs=0.35)
 

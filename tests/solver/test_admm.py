@@ -1,87 +1,81 @@
-import re
+"""The loop: what its minimiser depends on, how it counts, and when it stops."""
+
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from dense_model import on_grid, reference_admm
+from scenes import exposure
+from small_problems import GivenField, small_problem
 
-from dtgv_cli.solver import centred as centred_sweep
-from dtgv_cli.solver.admm import Admm, Step, Stop
-from dtgv_cli.solver.convolution import Convolution
-from dtgv_cli.solver.problem import Data, Penalties, Regulariser
+from dtgv_cli import restore
+from dtgv_cli.model.parameters import Parameters
+from dtgv_cli.model.problem import Schedule
+from dtgv_cli.model.regulariser import LocalNorm
+from dtgv_cli.solver.admm import Admm, StoppingRule
+from dtgv_cli.solver.constraints import Step
+from dtgv_cli.solver.solve import solve
 
-PENALTIES = Penalties((4.0, 9.0, 2.0, 0.5), 1.8)
-BOTH_STENCILS = pytest.mark.parametrize("centred", [False, True])
-
-
-def problem(shape, real=np.float64):
-    random = np.random.default_rng(0)
-    psf = random.random((3, 2))
-    b = random.poisson(4 + 4 * np.sin(np.indices(shape).sum(axis=0) / 2)) / 8
-    return Data(b.astype(real), (random.random(shape) > 0.2).astype(real), Convolution(psf / psf.sum()), 0.01, shape)
+PLANES = pytest.mark.parametrize("model", ["paper", "linear plane", "root plane"])
 
 
-def field_of(theta, a, weight, shape):
-    return np.array([np.broadcast_to(plane, shape) for plane in (np.cos(theta), np.sin(theta), a, weight)], float)
+def converging(model):
+    """The square root's coupling is not convex, and needs a high ρ to settle."""
+    return replace(
+        small_problem(model, "fixed", (7, 8), padding=0), schedule=Schedule(0, 2500, (3.0, 0.5, 0.2, 6, 4), 1.6)
+    )
 
 
-def solved(data, regulariser, centred, iterations, penalties=PENALTIES, threads=1):
-    admm = Admm(data, on_grid(data.b, data).reshape(data.grid), centred=centred, threads=threads)
-    admm.set_model(5, regulariser, penalties)
-    admm.run(Stop(0, iterations))
-    return admm.u()
+@pytest.fixture
+def steps(monkeypatch):
+    """Each iteration that any solve takes."""
+    taken, step = [], Admm.step
+    monkeypatch.setattr(Admm, "step", lambda *arguments: taken.append(step(*arguments)) or taken[-1])
+    return taken
 
 
-@BOTH_STENCILS
-@pytest.mark.parametrize("local", [False, True])
-@pytest.mark.parametrize("shape", [(8, 8), (7, 9), (2, 19)])
-def test_the_fused_kernels_do_what_plain_numpy_does(shape, local, centred):
-    data, random = replace(problem((shape[0] - 1, shape[1] - 2)), grid=shape), np.random.default_rng(1)
-    field = field_of(*(random.uniform(*span, shape) for span in ((-2, 2), (0.1, 1), (0.5, 2))), shape)
-    regulariser = Regulariser(0.2, 0.3, -0.6, 0.3, field if local else None)
-    expected = reference_admm(data, 5, regulariser, PENALTIES, centred, 5)
-    # The field's prox takes a fixed number of Newton steps.
-    np.testing.assert_allclose(solved(data, regulariser, centred, 5), expected, atol=1e-5 if local else 1e-11)
+@PLANES
+def test_a_constant_field_reaches_the_minimiser_of_one_angle(model):
+    problem, one = converging(model), np.ones((1, 1))
+    field = GivenField(LocalNorm(np.multiply.outer(problem.regulariser.tangent, one), 0.3 * one, one))
+    local = replace(problem, regulariser=replace(problem.regulariser, direction="local", field=field))
+    np.testing.assert_allclose(solve(local).u, solve(problem).u, atol=2e-3)
 
 
-@BOTH_STENCILS
-def test_a_constant_field_reaches_the_minimiser_of_one_angle(centred):
-    data = problem((12, 15))
-    field = Regulariser(2 / 3, 1 / 3, a=0.4, field=field_of(0.5, 0.4, 1, data.b.shape))
-    one_angle = solved(data, Regulariser(2 / 3, 1 / 3, 0.5, 0.4), centred, 4000)
-    np.testing.assert_allclose(solved(data, field, centred, 4000), one_angle, atol=1e-3)
-
-
-@BOTH_STENCILS
-def test_the_minimiser_depends_on_neither_penalties_nor_earlier_models(centred):
-    data, regulariser = problem((12, 15)), Regulariser(2 / 3, 1 / 3, 0.5, 0.4)
-    admm = Admm(data, data.b, centred=centred)
-    for lam, earlier in ((50, Regulariser(0.1, 0.9)), (1, regulariser)):
-        admm.set_model(lam, earlier, Penalties((30.0, 1.0, 0.3, 2.0), 1.5))
-        admm.run(Stop(0, 10))
-    admm.set_model(5, regulariser, PENALTIES)
-    admm.run(Stop(0, 3000))
-    np.testing.assert_allclose(admm.u(), solved(data, regulariser, centred, 6000, Penalties((10.0,) * 4)), atol=1e-3)
-
-
-@BOTH_STENCILS
-def test_threads_and_precision_change_only_the_rounding(centred):
-    regulariser = Regulariser(2 / 3, 1 / 3, 0.5, 0.4)
-    exact = solved(problem((431, 430)), regulariser, centred, 6)
-    np.testing.assert_allclose(solved(problem((431, 430)), regulariser, centred, 6, threads=3), exact, atol=1e-12)
-    single = solved(problem((431, 430), np.float32), regulariser, centred, 6, threads=2)
-    assert single.dtype == np.float32
-    np.testing.assert_allclose(single, exact, atol=2e-5)
+@PLANES
+def test_the_minimiser_depends_on_neither_penalties_nor_earlier_problems(model):
+    problem, solution = converging(model), None
+    for parameters in (Parameters(50.0), Parameters(1.0, "local", 0.5)):
+        earlier = replace(problem.with_parameters(parameters), schedule=Schedule(0, 10, (30.0, 1, 0.3, 2, 1), 1.5))
+        solution = solve(earlier, resume=solution)
+    other = solve(replace(problem, schedule=Schedule(0, 2500, (5.0, 0.3, 0.1, 4, 6))))
+    np.testing.assert_allclose(solve(problem, resume=solution).u, other.u, atol=5e-3)
 
 
 def test_a_stalled_solve_passes_the_papers_rule_but_not_ours():
     stalled = Step(change=1e-6, size=1.0, residual=0.5)
-    assert Stop(1e-3, 9).error(stalled) < 1e-3 < Stop(1e-3, 9, contrast=1.0).error(stalled)
+    assert StoppingRule().error(stalled) < 1e-3 < StoppingRule(contrast=1.0).error(stalled)
 
 
-def test_the_sweep_is_vectorised():
-    compiled = centred_sweep._centred_rows.compile(np.dtype(np.float32))
-    code = compiled.inspect_llvm(compiled.signatures[0])
-    for stage in ("data_row", "tensor_prox_row"):
-        body = re.search(rf"^define [^\n]*{stage}.*?^}}", code, re.MULTILINE | re.DOTALL)
-        assert re.search(r"llvm\.sqrt\.(nx)?v\d+f32", body[0] if body else code)
+@pytest.mark.parametrize("limit", [1, 2, 9, 25])
+@pytest.mark.parametrize("direction", ["none", "local"])
+@pytest.mark.parametrize("dims", [2, 3])
+def test_max_iter_counts_every_iteration(dims, direction, limit, steps):
+    counts = exposure(side=32)[0].reshape((4, 16, 16) if dims == 3 else (32, 32))
+    given = {"lam": 9, "direction": direction, "anisotropy": 0.5, "penalty": "root", "dims": dims}
+    result = restore(counts, "gauss:1,1,1", tol=0, max_iter=limit, reference=counts, **given)
+    assert len(steps) == result.iterations == len(result.metrics.rmse_history) == limit
+
+
+@pytest.mark.parametrize("tol", [3e-3, 1e-4])
+@pytest.mark.parametrize("penalty", ["root", "linear"])
+def test_a_solve_stops_where_the_manual_says(penalty, tol, steps):
+    """The change, and a fifth of the residual, have just fallen below the tolerance times the contrast."""
+    counts = exposure(side=64)[0]
+    given = {"lam": 9, "direction": "none", "penalty": penalty}
+    result = restore(counts, "gauss:2", tol=tol, **given)
+    # The steps are in the intensity scale, which the size of the last image shows.
+    contrast = steps[-1].size * np.linalg.norm(counts - counts.mean()) / np.linalg.norm(result.image)
+    *before, last = (max(step.change, step.residual / 5) / contrast for step in steps[-4:])
+    # The contrast is that of the pilot's image where that is higher, as it is by up to a fifth here.
+    assert last < 1.2 * tol
+    assert min(before) > 0.95 * tol

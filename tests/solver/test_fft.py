@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dtgv_cli.solver import fft
+from dtgv_cli.solver.compiled import fft
 
 # Each radix alone and mixed, and lengths that go to NumPy.
 LENGTHS = 1, 2, 3, 4, 5, 8, 9, 25, 30, 64, 135, 540, 7, 44

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from restore_helpers import QUICK, save
 
-from dtgv_cli.solver.jit import cache_folder
+from dtgv_cli.solver.compiled.jit import cache_folder
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it is about POSIX permissions")
 

@@ -1,0 +1,118 @@
+"""Joins the restored blocks of a frame into its Result."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dtgv_cli.arrays.binning import Region
+from dtgv_cli.camera.flux import flux_factor
+from dtgv_cli.camera.observation import is_denoising
+from dtgv_cli.common.notices import Notice
+from dtgv_cli.direction.overall import wrap_degrees
+from dtgv_cli.restoration.blocks import mixed
+from dtgv_cli.restoration.channel_model import ChannelModel
+from dtgv_cli.restoration.diagnostics import pixel_warnings, residual_warnings
+from dtgv_cli.restoration.frame import Frame, Part
+from dtgv_cli.restoration.result import FIELD_STEP, Result, measure
+
+
+class Joined:
+    """A restored frame. Of a volume in several blocks, `result.image` is empty, and `read` gives the pixels."""
+
+    def __init__(self, frame: Frame, model: ChannelModel, parts: Sequence[Part]) -> None:
+        self._frame, self._parts = frame, parts
+        # A typed λ may smooth as much as it likes.
+        self._is_judged = model.intensity is not None and not is_denoising(model.psf.kernel)
+        self._is_even = model.camera.is_even
+        self._flux_factor = flux_factor(np.sum([part.flux for part in parts], axis=0))
+        parameters, direction, fits = (
+            model.parameters,
+            parts[0].summary.direction,
+            len(parts) == 1 or len(frame.shape) == 2,
+        )
+        self._image: np.ndarray | None = None
+        if fits:
+            self._image = self.read(tuple(slice(0, side) for side in frame.shape))
+        theta_deg, elevation_deg = wrap_degrees(direction.theta_deg), direction.elevation_deg
+        if len(frame.shape) == 3:
+            # Followed the other way, a fibre that rises falls.
+            elevation_deg = (elevation_deg or 0.0) * (-1) ** round((theta_deg - direction.theta_deg) / 180)
+        metrics = frame.read_truth and measure(self._planes, model.camera.background, parts[0].squared_errors)
+        self.residual_sums: np.ndarray = np.sum([part.residual for part in parts], axis=0)
+        self.devices = {part.device for part in parts if part.iterations}
+        warnings = list(self._warnings())
+        self.result = Result(
+            image=np.empty((0, 0, 0), np.float32) if self._image is None else self._image,
+            lam=model.parameters_for(parts[0].summary).lam,
+            direction=parameters.direction,
+            theta_deg=None if parameters.direction == "none" else theta_deg,
+            coherence=direction.coherence,
+            anisotropy=parameters.anisotropy,
+            iterations=max(part.iterations for part in parts),
+            converged=all(part.converged for part in parts),
+            seconds=sum(part.seconds for part in parts),
+            tiles=len(parts),
+            field_deg=self._field_deg() if parameters.direction == "local" and fits else None,
+            candidates=model.candidates,
+            metrics=metrics,
+            warnings=tuple(warning.text for warning in warnings),
+            elevation_deg=None if parameters.direction == "none" else elevation_deg,
+            dims=len(frame.shape),
+            warning_codes=tuple(warning.code for warning in warnings),
+            residual=self.residual,
+        )
+
+    @property
+    def residual(self) -> float | None:
+        total, count = self.residual_sums.tolist()
+        return total / count if count else None
+
+    def read(self, region: Region) -> np.ndarray:
+        """float32, in the input's units. The slices have no steps."""
+        if self._image is not None:
+            return self._image[region]
+        region = tuple(slice(*part.indices(side)[:2]) for part, side in zip(region, self._frame.shape, strict=True))
+        image = np.asarray(self._parts[0].pixels[region]) if len(self._parts) == 1 else self._mixed(region)
+        if any(part.bad.no_data for part in self._parts) or len(self._parts) > 1:
+            copied = np.isnan(image)
+            if copied.any():
+                image = np.where(copied, self._frame.read(region).astype(np.float32), image)
+        return image
+
+    def _mixed(self, region: Region) -> np.ndarray:
+        def pixels_of(number: int, own: Region) -> np.ndarray:
+            part = self._parts[number]
+            # Each block gave back the flux that it lost itself, and the frame has one factor for all.
+            factor = self._flux_factor / (flux_factor(np.array(part.flux)) or 1)
+            return (np.asarray(part.pixels[own]) + part.pedestal) * factor - part.pedestal
+
+        return mixed(region, [part.block for part in self._parts], pixels_of)
+
+    def _planes(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        frame, (*depth, height, width) = self._frame, self._frame.shape
+        assert frame.read_truth is not None
+        for place in np.ndindex(*depth):
+            region = *(slice(z, z + 1) for z in place), slice(0, height), slice(0, width)
+            restored, observed, truth = (read(region) for read in (self.read, frame.read, frame.read_truth))
+            yield restored.reshape(height, width), observed.reshape(height, width), truth.reshape(height, width)
+
+    def _field_deg(self) -> np.ndarray:
+        *depth, height, width = self._frame.shape
+        field = np.zeros((*depth, -(-height // FIELD_STEP), -(-width // FIELD_STEP)), np.float32)
+        for part in self._parts:
+            if part.field_deg is not None:
+                lateral = (slice(-(-s.start // FIELD_STEP), -(-s.stop // FIELD_STEP)) for s in part.block.owned[-2:])
+                rows, columns = lateral
+                field[..., rows, columns] = part.field_deg
+        return field
+
+    def _warnings(self) -> Iterator[Notice]:
+        parts = self._parts
+        # Under even noise the values are no counts, and may well be negative.
+        pedestal = 0.0 if self._is_even else max(part.pedestal for part in parts)
+        yield from pixel_warnings([part.bad for part in parts], pedestal, parts[0].summary.levels.saturation)
+        if not all(part.converged for part in parts):
+            most = self._frame.recipe.max_iter
+            yield Notice("not-converged", f"it stopped at --max-iter {most} before it converged; raise that, or --tol")
+        elif self._is_judged:
+            yield from residual_warnings(self.residual)

@@ -1,0 +1,315 @@
+"""How a stack falls into channels, and a channel into frames, which are planes or volumes.
+
+This is where the settings meet the image: each channel gets its PSF, its camera's settings and its Recipe.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from dtgv_cli.arrays.binning import Region
+from dtgv_cli.camera.pattern import DarkFrame
+from dtgv_cli.common.notices import Notice
+from dtgv_cli.common.optics import Optics
+from dtgv_cli.common.parsers import is_dark_frame
+from dtgv_cli.errors import InputError
+from dtgv_cli.model.recipe import Recipe
+from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.restoration.channel_model import ChannelModel
+from dtgv_cli.restoration.frame import Frame
+from dtgv_cli.settings import Settings
+
+Index = dict[str, int]
+_UNNAMED_AXES = "QI"
+# With fewer planes than this, the light from above and below cannot be told from that of the stack.
+_LEAST_DEPTH = 4
+# No instrument's voxels are further from cubes. A wrong unit puts them at least 1000 times further than they are.
+_WIDEST_Z_RATIO = 90
+
+
+class Stack(Protocol):
+    """Pixels with axes in tifffile's letters, spacing and optics, as a `Series` gives them from a file or an array."""
+
+    @property
+    def sizes(self) -> dict[str, int]: ...
+    @property
+    def plane_shape(self) -> tuple[int, int]: ...
+    @property
+    def pixel_size_um(self) -> tuple[float, float] | None: ...
+    @property
+    def z_step_um(self) -> float | None: ...
+    @property
+    def channel_count(self) -> int: ...
+    @property
+    def channel_names(self) -> tuple[str, ...]: ...
+    @property
+    def optics(self) -> tuple[Optics, ...]: ...
+    @property
+    def banner_rows(self) -> int: ...
+    @property
+    def saturation(self) -> float | None: ...
+    def indices(self) -> list[Index]: ...
+    def channel_of(self, index: Index) -> int: ...
+    def is_alpha(self, index: Index) -> bool: ...
+    def read_block(self, index: Index, region: Region, depth_axis: str | None = None) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class GivenPsf:
+    """A PSF as it was given: its number of axes, None if any will do, and what makes its kernel for an image."""
+
+    dims: int | None
+    load: Callable[..., Psf]
+
+
+@dataclass(frozen=True)
+class Channel:
+    number: int
+    name: str
+    psf: Psf
+    frames: list[Index]
+    """Of each plane, or of each volume without its depth axis."""
+    recipe: Recipe
+    background: float | str | DarkFrame
+    gain: float | str
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether its aberration is to be fitted."""
+        return self.recipe.fits_aberration and self.psf.typed is not None
+
+    @property
+    def middle(self) -> Index:
+        return self.frames[len(self.frames) // 2]
+
+
+class Layout:
+    """`blurs` holds one for all channels, or one for each.
+
+    `truth` has the stack's shape, or that of one frame. `dark_frames` has the planes of each that the settings name.
+    """
+
+    def __init__(
+        self,
+        stack: Stack,
+        settings: Settings,
+        blurs: Sequence[GivenPsf],
+        truth: Stack | None = None,
+        dark_frames: Mapping[str, Sequence[np.ndarray]] | None = None,
+    ) -> None:
+        self._stack, self.settings, self._truth = stack, settings, truth
+        size, count = settings.pixel_size_um, stack.channel_count
+        self.pixel_size_um = (size, size) if size else stack.pixel_size_um
+        self.z_step_um = settings.z_step_um or stack.z_step_um
+        self.warnings: list[Notice] = []
+        """About the stack as a whole."""
+        self.depth_axis = self._find_depth_axis(blurs)
+        depth = (stack.sizes[self.depth_axis],) if self.depth_axis else ()
+        self.frame_shape = (*depth, stack.plane_shape[0] - stack.banner_rows, stack.plane_shape[1])
+        self.dims = len(self.frame_shape)
+        self.z_ratio = self._find_z_ratio()
+        self._check_settings()
+
+        frames: list[list[Index]] = [[] for _ in range(count)]
+        for index in stack.indices():
+            if not stack.is_alpha(index) and not index.pop(self.depth_axis or "", 0):
+                frames[stack.channel_of(index)].append(index)
+        names = stack.channel_names if len(stack.channel_names) == count else ("",) * count
+        optics = stack.optics if len(stack.optics) == count else (None,) * count
+        backgrounds, gains = (
+            _for_each_channel(value[-1:] if count == 1 else value, count, what)
+            for value, what in ((_as_tuple(settings.background), "background"), (_as_tuple(settings.gain), "gain"))
+        )
+        backgrounds = [self._dark_frame(n, one, dark_frames or {}) or one for n, one in enumerate(backgrounds)]
+        image = {"pixel_size_um": self.pixel_size_um, "z_step_um": self.z_step_um, "image_shape": self.frame_shape}
+        self.channels = [
+            Channel(
+                n,
+                names[n],
+                blur.load(dims=self.dims, optics=optics[n], channel=n, channel_names=names, **image),
+                frames[n],
+                Recipe.of(settings, self.dims, self.z_ratio, settings.earlier[n] if settings.earlier else None),
+                backgrounds[n],
+                gains[n],
+            )
+            for n, blur in enumerate(_for_each_channel(blurs, count, "PSF"))
+        ]
+        self._check_psfs()
+
+    @property
+    def fitted_channels(self) -> list[Channel]:
+        return [channel for channel in self.channels if channel.is_fitted]
+
+    def frame(self, index: Index, model: ChannelModel | None = None) -> Frame:
+        """Without the pattern of its dark frame. With a `model` it has that one's penalty, and lacks its stripes."""
+
+        def read(region: Region) -> np.ndarray:
+            # A banner lies below the frame, so an open slice must end above it.
+            bounded = tuple(slice(*part.indices(side)) for part, side in zip(region, self.frame_shape, strict=True))
+            return self._stack.read_block(index, bounded, self.depth_axis)
+
+        channel = self.channels[self._stack.channel_of(index)]
+        recipe = channel.recipe if model is None or model.square_root else channel.recipe.with_linear_penalty()
+        read_truth = partial(self._read_truth, self._truth, index) if self._truth else None
+        frame = Frame(read, self.frame_shape, recipe, self._stack.saturation, read_truth)
+        frame = frame.without(channel.background) if isinstance(channel.background, DarkFrame) else frame
+        return frame.without(model.camera.stripes) if model else frame
+
+    def heading(self, channel: Channel) -> str:
+        """What starts a line about this channel."""
+        if len(self.channels) == 1:
+            return ""
+        return f"channel {channel.number} ({channel.name}): " if channel.name else f"channel {channel.number}: "
+
+    def all_warnings(
+        self, models: Sequence[ChannelModel], of_frames: Iterable[tuple[Index, Sequence[Notice]]]
+    ) -> list[Notice]:
+        """Without the PSFs' notes. Of the frames, each kind is told once, as it first came."""
+        found = list(self.warnings)
+        for channel, model in zip(self.channels, models, strict=True):
+            found += [warning.about(self.heading(channel)) for warning in model.warnings]
+        kinds: dict[str, list[tuple[Index, Notice]]] = {}
+        for index, warnings in of_frames:
+            for warning in warnings:
+                kinds.setdefault(warning.code, []).append((index, warning))
+        for (index, warning), *others in kinds.values():
+            place = " ".join(f"{axis}={at}" for axis, at in index.items())
+            where = f"{'volume' if self.depth_axis else 'plane'} {place}" + f" and {len(others)} more" * bool(others)
+            found.append(warning.about(f"{where}: ") if sum(len(c.frames) for c in self.channels) > 1 else warning)
+        return found
+
+    def _warn(self, code: str, text: str) -> None:
+        self.warnings.append(Notice(code, text))
+
+    def _dark_frame(self, channel: int, name: Any, planes_of: Mapping[str, Sequence[np.ndarray]]) -> DarkFrame | None:
+        count = self._stack.channel_count
+        if not is_dark_frame(name):
+            return None
+        planes = planes_of[name]
+        if len(planes) not in (1, count):
+            raise InputError(
+                f"it has {count} channel{'s' * (count > 1)}, and the dark frame {name} has {len(planes)}; "
+                "give a dark frame with one channel, or with as many"
+            )
+        plane = planes[channel % len(planes)]
+        if plane.shape != self._stack.plane_shape:
+            ours, its = ("×".join(map(str, shape[::-1])) for shape in (self._stack.plane_shape, plane.shape))
+            raise InputError(
+                f"it has {ours} pixels, and the dark frame {name} has {its}; "
+                "take the dark frame with the same region and binning of the camera"
+            )
+        return DarkFrame.of(plane[: self.frame_shape[-2]])
+
+    def _read_truth(self, truth: Stack, index: Index, region: Region) -> np.ndarray:
+        # Axes go by their order, since a truth is often saved without their names.
+        ours, theirs = ([axis for axis, size in one.sizes.items() if size > 1] for one in (self._stack, truth))
+        if len(theirs) < len(ours):
+            ours = [self.depth_axis] if theirs and self.depth_axis else []
+        matching = dict(zip(ours, theirs, strict=True))
+        own = dict.fromkeys(truth.sizes, 0) | {matching[axis]: at for axis, at in index.items() if axis in matching}
+        return truth.read_block(own, region, matching.get(self.depth_axis or ""))
+
+    def _find_depth_axis(self, blurs: Sequence[GivenPsf]) -> str | None:
+        settings, sizes = self.settings, self._stack.sizes
+        unnamed = [axis for axis, size in sizes.items() if axis[0] in _UNNAMED_AXES and size > 1]
+        depth = sizes.get("Z", 1)
+        if settings.dims == 3:
+            if depth > 1 or len(unnamed) == 1:
+                return "Z" if depth > 1 else unnamed[0]
+            if unnamed:
+                raise InputError("--dims 3 cannot tell which of its axes without a name is z; save it with its axes")
+            self._warn(
+                "plane-by-plane", "it has no z axis, so --dims 3 does not apply, and it is restored plane by plane"
+            )
+        kinds = {blur.dims for blur in blurs}
+        if settings.dims != "auto" or 3 not in kinds:
+            return None
+        if depth == 1:
+            if len(unnamed) == 1:
+                self._warn("plane-by-plane", "its planes are restored one by one; if they are a z-stack, give --dims 3")
+            return None
+        if 2 in kinds:
+            cause = "only some of its PSFs are 3-D"
+        elif depth < _LEAST_DEPTH:
+            cause = f"it has only {depth} planes in z"
+        elif flat := _settings_for_planes(settings):
+            cause = f"{flat[0]} is given as for a plane"
+        else:
+            return "Z"
+        self._warn(
+            "plane-by-plane", f"{cause}, so it is restored plane by plane; give --dims 3 to restore it as a volume"
+        )
+        return None
+
+    def _find_z_ratio(self) -> float:
+        if not self.depth_axis:
+            return 1.0
+        if self.pixel_size_um and self.z_step_um:
+            pixel = math.sqrt(math.prod(self.pixel_size_um))
+            if not 1 / _WIDEST_Z_RATIO <= self.z_step_um / pixel <= _WIDEST_Z_RATIO:
+                raise InputError(
+                    f"its z step of {self.z_step_um:.3g} µm does not suit its pixels of {pixel:.3g} µm, so one has the "
+                    "wrong unit; give the right ones with --z-step and --pixel-size, or --dims 2"
+                )
+            return self.z_step_um / pixel
+        unknown = {"--pixel-size": self.pixel_size_um, "--z-step": self.z_step_um}
+        flags = " and ".join(flag for flag, value in unknown.items() if not value)
+        self._warn("unknown-voxel", f"its voxels are taken as cubes, since it does not tell their size; give {flags}")
+        return 1.0
+
+    def _check_psfs(self) -> None:
+        for channel in self.channels:
+            typed = channel.psf.typed
+            if typed and typed.depth_um and not typed.sample and not self.fitted_channels:
+                raise InputError("the PSF has a depth but no index for the specimen; add one, such as sample=1.33")
+
+    def _check_settings(self) -> None:
+        settings = self.settings
+        if settings.earlier and len(settings.earlier) != self._stack.channel_count:
+            raise InputError(
+                f"it has {self._stack.channel_count} channels, and the run of --same-as had {len(settings.earlier)}; "
+                "give the report of an image with the same channels"
+            )
+        if self.depth_axis and (settings.direction == "hough" or not settings.centred):
+            what = "--direction hough" if settings.direction == "hough" else "the paper's stencil"
+            raise InputError(f"{what} is for planes alone; give --dims 2, or --stencil centred and another --direction")
+        if isinstance(settings.direction, tuple) and not self.depth_axis:
+            azimuth, elevation = settings.direction
+            raise InputError(
+                f"--direction {azimuth:g},{elevation:g} has an elevation, which a plane lacks; give one angle, "
+                f"and if the comma is a decimal one, write {azimuth:g}.{elevation:g}"
+            )
+        if settings.centred and settings.alpha0 != Settings.alpha0:
+            self._warn(
+                "idle-setting",
+                "--alpha0 has no effect of its own here, since the centred stencil has no first-order term; "
+                "give --stencil backward for the paper's full DTGV",
+            )
+
+
+def _settings_for_planes(settings: Settings) -> list[str]:
+    """Those whose value meant a solve plane by plane in release 0.1.0."""
+    given = {
+        "--lambda": settings.lam != "auto",
+        "--rho": settings.rho != "auto",
+        "--direction": settings.direction == "hough" or isinstance(settings.direction, int | float),
+        "the paper's stencil": not settings.centred,
+    }
+    return [name for name, is_given in given.items() if is_given]
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def _for_each_channel(values: Sequence[Any], count: int, what: str) -> list[Any]:
+    if len(values) not in (1, count):
+        raise InputError(
+            f"it has {count} channel{'s' * (count > 1)}, and {len(values)} {what}s were given; "
+            f"give one --{what.lower()}, or one for each channel"
+        )
+    return list(values) * (count // len(values))

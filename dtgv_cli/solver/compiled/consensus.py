@@ -1,0 +1,96 @@
+"""The x-step of `ConsensusSplitting`: (ρ1 AᵀA + ρ4) u = r through the blur, and (ρ3 ∇²ᵀ∇² + ρ5) v = r by FFTs."""
+
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from dtgv_cli.arrays.space import ArraySpace
+from dtgv_cli.arrays.threads import map_threads
+from dtgv_cli.model.differences import hessian_power
+from dtgv_cli.model.problem import Problem
+from dtgv_cli.solver.compiled.rows import replace_image
+from dtgv_cli.solver.compiled.transform import Buffer, Transform
+
+
+class CompiledOperator(Protocol):
+    """A `BlurOperator` that works in place."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of Au."""
+
+    def forward(self, u: Buffer, au: Buffer) -> None: ...
+
+    def solve(self, au: Buffer, u: Buffer, rho1: float, rho4: float) -> None:
+        """From r1 and r4 to Au and u, where (ρ1 AᵀA + ρ4) u = Aᵀ r1 + r4."""
+
+
+class _InNumpy:
+    """The `CompiledOperator` of a blur that has none of its own."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._operator = problem.blur.operator(problem.grid, ArraySpace(problem.data.b.dtype))
+        self.shape = self._operator.forward(np.zeros(problem.grid.shape, problem.data.b.dtype)).shape
+
+    def forward(self, u: Buffer, au: Buffer) -> None:
+        au.values[:] = self._operator.forward(u.values)
+
+    def solve(self, au: Buffer, u: Buffer, rho1: float, rho4: float) -> None:
+        u.values[:], au.values[:] = self._operator.solve(au.values, u.values, rho1, rho4)
+
+
+class ConsensusStep:
+    """To save memory, a sweep turns `au` and `u` into their own right-hand sides. That of v goes to `rhs`."""
+
+    def __init__(self, problem: Problem, threads: int) -> None:
+        self._image_shape, self._real = problem.grid.image_shape, problem.data.b.dtype
+        self._regulariser, self.square_root = problem.regulariser, problem.regulariser.square_root
+        shape, self._transform = problem.grid.shape, Transform(problem.grid.shape, self._real, threads)
+        self._blur: CompiledOperator = problem.blur.compiled(problem.grid, self._transform) or _InNumpy(problem)
+        self.au, self.u = Buffer.empty(self._blur.shape, self._real), Buffer.empty(shape, self._real)
+        np.maximum(problem.start(), 0, out=self.u.values)
+        self._blur.forward(self.u, self.au)
+        self.v = np.array(self._regulariser.penalised(self.u.values), copy=None if self.square_root else True)
+        self.rhs = Buffer.empty(shape, self._real)
+        self._key: object = None
+        self._sums = np.zeros((shape[0], 2))
+
+    @property
+    def blurred(self) -> np.ndarray:
+        return self.au.values
+
+    def predicted(self) -> np.ndarray:
+        u, au = (Buffer.empty(one.values.shape, self._real) for one in (self.u, self.au))
+        u.values[:] = self._regulariser.image_of(np, self.v)
+        self._blur.forward(u, au)
+        return au.values
+
+    def prepare(self, problem: Problem, rho: tuple[float, ...]) -> None:
+        transform, m, self._rho = self._transform, problem.regulariser.derivative_matrix(), rho
+        key = m.tobytes(), rho[2], rho[4]
+        if key == self._key:
+            return
+
+        def invert(strip: slice) -> np.ndarray:
+            matrix = rho[2] * hessian_power(transform.frequencies(strip), m, partial(np.asarray, dtype=self._real))
+            matrix += rho[4]
+            return np.reciprocal(matrix, out=matrix)
+
+        # The old inverse goes first, to make room for the new.
+        self._key, self._inverse = key, []
+        self._inverse = map_threads(invert, transform.strips, transform.threads)
+
+    def solve(self) -> tuple[float, float]:
+        """Overwrite x, and return ‖u − previous u‖ and ‖previous u‖ over the image."""
+        self._blur.solve(self.au, self.u, self._rho[0], self._rho[3])
+
+        def divide(n: int, f: np.ndarray) -> None:
+            f[0] *= self._inverse[n]
+
+        def keep(_: int, rows: slice, new: np.ndarray) -> None:
+            replace_image(new, self.v[rows], self._image_shape, self.square_root, self._sums[rows])
+
+        self._transform.filter([self.rhs.values], [self.rhs.spectrum], divide, keep)
+        change, size = np.sqrt(self._sums[: self._image_shape[0]].sum(axis=0))
+        return float(change), float(size)

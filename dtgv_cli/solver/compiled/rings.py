@@ -1,0 +1,96 @@
+"""The compiled operator of `Rings`. It works in place, and gives each thread a few rings that stay in its cache."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dtgv_cli.arrays.threads import map_threads
+from dtgv_cli.solver.blurs.ring_layout import RingLayout
+from dtgv_cli.solver.compiled.transform import Buffer, Transform
+
+# A thread takes the rings of about so many frequencies at once.
+_CHUNK_COLUMNS = 1024
+
+
+class CompiledRings:
+    def __init__(self, layout: RingLayout, matrices: np.ndarray, transform: Transform) -> None:
+        self.shape, self._transform = (matrices.shape[1], *transform.shape[1:]), transform
+        self._real = np.empty(0, transform.complex).real.dtype
+        self._order, self._unsorted, self._chunks = layout.order, layout.unsorted, layout.runs(_CHUNK_COLUMNS)
+        self._m = matrices.astype(self._real, copy=False)
+        # Past the optics' cutoff there is nothing to multiply.
+        self._passes = np.asarray(self._m.any(axis=(1, 2)))
+        self._ratio, self._inverse = 0.0, np.empty(0)
+
+    def forward(self, u: Buffer, au: Buffer) -> None:
+        scratch = Buffer.empty(u.values.shape, self._real)
+        self._to_rings(u.values, scratch)
+        self._each_chunk(scratch, au, lambda rings, x, y: np.matmul(self._m[rings], x, out=y))
+        self._from_rings(au)
+
+    def solve(self, au: Buffer, u: Buffer, rho1: float, rho4: float) -> None:
+        if not math.isclose(rho4 / rho1, self._ratio, rel_tol=1e-6):
+            self._invert(rho4 / rho1)
+        scale = self._real.type(1 / rho1)
+
+        def solve_rings(rings: slice, x: np.ndarray, y: np.ndarray) -> None:
+            if not self._passes[rings].any():
+                x *= self._real.type(1 / rho4)
+                y[:] = 0
+                return
+            m = self._m[rings]
+            right = m.swapaxes(1, 2) @ y
+            right += x
+            right *= scale
+            np.matmul(self._inverse[rings], right, out=x)
+            np.matmul(m, x, out=y)
+
+        for buffer in (au, u):
+            self._to_rings(buffer.values, buffer)
+        self._each_chunk(u, au, solve_rings)
+        for buffer in (au, u):
+            self._from_rings(buffer)
+
+    def _invert(self, ratio: float) -> None:
+        """(MᵀM + ratio)⁻¹ for each ring."""
+        depth = self._m.shape[2]
+        self._ratio, self._inverse = ratio, np.zeros((len(self._m), depth, depth), self._real)
+
+        def invert(chunk: tuple[slice, slice]) -> None:
+            if self._passes[rings := chunk[0]].any():
+                m = self._m[rings].astype(np.float64)
+                self._inverse[rings] = np.linalg.inv(m.swapaxes(1, 2) @ m + ratio * np.eye(depth))
+
+        map_threads(invert, self._chunks, self._transform.threads)
+
+    def _each_chunk(self, u: Buffer, au: Buffer, function: Callable[[slice, np.ndarray, np.ndarray], object]) -> None:
+        """`function` gets some rings, and both spectra as [ring, plane, real and imaginary parts of the members]."""
+
+        def of_chunk(chunk: tuple[slice, slice]) -> None:
+            rings, columns = chunk
+            x, y = (
+                one.flat[:, 2 * columns.start : 2 * columns.stop].reshape(len(one.flat), rings.stop - rings.start, -1)
+                for one in (u, au)
+            )
+            function(rings, x.swapaxes(0, 1), y.swapaxes(0, 1))
+
+        map_threads(of_chunk, self._chunks, self._transform.threads)
+
+    def _to_rings(self, values: np.ndarray, target: Buffer) -> None:
+        def of_band(band: slice) -> None:
+            spectrum = np.empty_like(target.spectrum[band])
+            self._transform.forward(values[band], spectrum)
+            spectrum.take(self._order, axis=1, out=target.spectrum[band], mode="clip")
+
+        map_threads(of_band, self._bands(target), self._transform.threads)
+
+    def _from_rings(self, buffer: Buffer) -> None:
+        def of_band(band: slice) -> None:
+            spectrum = buffer.spectrum[band].take(self._unsorted, axis=1, mode="clip")
+            buffer.values[band] = self._transform.backward(spectrum)
+
+        map_threads(of_band, self._bands(buffer), self._transform.threads)
+
+    def _bands(self, buffer: Buffer) -> list[slice]:
+        return [band for band in self._transform.bands if band.start < len(buffer.flat)]
