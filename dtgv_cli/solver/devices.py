@@ -106,6 +106,8 @@ def _own_gpu(slot: int, count: int) -> int:
 
 
 def _torch(device: str) -> ModuleType:
+    # PyTorch's threads otherwise spin while they wait for each other, which on a busy node is many times slower.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     try:
         import array_api_compat  # noqa: F401
         import torch
