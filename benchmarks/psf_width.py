@@ -18,7 +18,8 @@ from scipy import ndimage
 
 import dtgv_cli
 from dtgv_cli.camera.observation import Levels
-from dtgv_cli.psf.kernel import Psf, gaussian
+from dtgv_cli.psf.kernel import gaussian
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.selection.patches import Patch, Sample
 from dtgv_cli.selection.psf_width import check_psf_width, measure_spectrum
 from dtgv_cli.settings import Settings

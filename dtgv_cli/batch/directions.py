@@ -18,7 +18,7 @@ from dtgv_cli.io.images.sequence import find_sequences, label_of, open_input
 from dtgv_cli.io.images.series import Index, Series
 from dtgv_cli.orientation.frame import Box, Frame
 from dtgv_cli.orientation.options import blur_of, spacing_of, window_in_pixels
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.report.wording import describe_index
 from dtgv_cli.settings import RunOptions, Settings
 

@@ -21,7 +21,7 @@ from dtgv_cli.io.images.suffixes import is_zarr
 from dtgv_cli.io.images.writer import check_image
 from dtgv_cli.io.json_report import Report
 from dtgv_cli.io.psf_file import check_psf, load_psf, psf_dims
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.blocks import START_UP_BYTES
 from dtgv_cli.restoration.core import GivenPsf, Restoration
 

@@ -18,7 +18,7 @@ from dtgv_cli.settings import Settings, from_values, parse_values
 
 if TYPE_CHECKING:
     from dtgv_cli.io.psf_picture import Picture
-    from dtgv_cli.psf.kernel import Psf
+    from dtgv_cli.psf.result import Psf
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -231,7 +231,7 @@ def _average(picture: "Picture", diameter_um: float | None, settings: Settings) 
     from dtgv_cli.io.psf_picture import blank_pixels
     from dtgv_cli.psf.analytic import NO_PIXEL_SIZE, NO_Z_STEP
     from dtgv_cli.psf.beads import average_beads, rejections_in_words
-    from dtgv_cli.psf.kernel import Psf
+    from dtgv_cli.psf.result import Psf
 
     if len(picture.planes) > 1 and not picture.is_volume:
         raise InputError("it holds several stacks; save one of them as a file of its own")

@@ -10,8 +10,9 @@ from dtgv_cli.common.optics import Optics
 from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.psf_picture import Picture, blank_pixels, picture_for_channel, read_pictures
 from dtgv_cli.psf.analytic import disk_kernel, gauss_kernel
-from dtgv_cli.psf.kernel import PixelSize, Psf, check_voxels, crop_to_support, size_in_words
+from dtgv_cli.psf.kernel import PixelSize, check_voxels, crop_to_support, size_in_words
 from dtgv_cli.psf.microscope import automatic_psf, check_optics, microscope_psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.spec import (
     Automatic,
     Disk,

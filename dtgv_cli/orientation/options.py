@@ -4,7 +4,8 @@ import numpy as np
 
 from dtgv_cli.common.quantities import Length, parse_length
 from dtgv_cli.errors import InputError, SettingError
-from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, PixelSize, Psf, full_width, line_through
+from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, PixelSize, full_width, line_through
+from dtgv_cli.psf.result import Psf
 
 _NARROWEST, _WIDEST = 1.0, 100.0
 

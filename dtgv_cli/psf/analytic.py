@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 
 from dtgv_cli.common.quantities import Length
 from dtgv_cli.errors import InputError
@@ -68,7 +69,6 @@ def _unit_disk_area(y: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _airy(reach_y: float, reach_x: float) -> np.ndarray:
     """(2 J1(v) / v)² with v = 2π NA r / wavelength, averaged over each pixel, as a camera does."""
-    from scipy.special import j1
 
     def sample_points(reach: float) -> np.ndarray:
         pixels = offsets(reach - 0.5)
@@ -77,4 +77,4 @@ def _airy(reach_y: float, reach_x: float) -> np.ndarray:
 
     y, x = sample_points(reach_y), sample_points(reach_x)
     v = np.maximum(AIRY_LAST_ZERO * np.hypot(y[:, :, None, None], x), 1e-12)
-    return np.where(v < AIRY_LAST_ZERO, (2 * j1(v) / v) ** 2, 0.0).sum(axis=(1, 3))
+    return np.where(v < AIRY_LAST_ZERO, (2 * scipy.special.j1(v) / v) ** 2, 0.0).sum(axis=(1, 3))

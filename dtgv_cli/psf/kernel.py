@@ -1,57 +1,17 @@
 """A PSF as an array of two or three axes (z, y, x), centred on index n//2: its extent, its widths and its grid."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import scipy
 
 from dtgv_cli.common.limits import MAX_PSF_FILE_WIDTH, MAX_PSF_WIDTH
-from dtgv_cli.common.optics import Optics
 from dtgv_cli.errors import InputError
-
-if TYPE_CHECKING:
-    from dtgv_cli.psf.transfer import Transfer
 
 PixelSize = tuple[float, float]
 FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))
 MAX_VOXELS = 2**26
 _GAUSS_REACH_IN_SIGMAS = 4
-
-
-@dataclass(frozen=True)
-class Psf:
-    """A kernel that sums to 1, and what the user should know of its making.
-
-    `notes` are warnings, and `description` is a line of information, such as the optics that were read.
-    """
-
-    kernel: np.ndarray
-    notes: tuple[str, ...] = ()
-    pixel_size_um: PixelSize | None = None
-    z_step_um: float | None = None
-    source: Literal["given", "metadata", "estimated"] = "given"
-    description: str = ""
-    spec: str | None = None
-    """A text for `--psf` that gives it again with no fit. None for a file or an array."""
-    transfer: "Transfer | None" = None
-    """Of an optical model in 3-D: the blur of the whole stack. The kernel is then its middle plane's, cut off."""
-    typed: Optics | None = None
-    """Where the aberration may be fitted: the optics that are known."""
-
-    @property
-    def aberration_waves(self) -> tuple[float, float] | None:
-        """RMS without piston and defocus, at the first and the last plane."""
-        if self.transfer is None:
-            return None
-        first, last = np.abs(self.transfer.waves(np.array([0, self.transfer.planes - 1]))).tolist()
-        return round(first, 4), round(last, 4)
-
-    @property
-    def fwhm_px(self) -> tuple[float, ...]:
-        from dtgv_cli.psf.lean import widths_along_lean
-
-        return widths_along_lean(self.kernel)
 
 
 def gaussian(sigmas: tuple[float, ...]) -> np.ndarray:
@@ -121,8 +81,6 @@ def regrid(kernel: np.ndarray, offset: np.ndarray, steps: tuple[float, ...]) -> 
 
     A monotone interpolant of the running sum keeps the total, and cannot ring below zero as a spline would.
     """
-    from scipy.interpolate import PchipInterpolator
-
     for axis, (size, shift, step) in enumerate(zip(kernel.shape, offset, steps, strict=True)):
         centre = size // 2 + shift + 0.5
         radius = math.ceil(max(centre, size - centre) / step - 0.5)
@@ -135,7 +93,8 @@ def regrid(kernel: np.ndarray, offset: np.ndarray, steps: tuple[float, ...]) -> 
         edges = np.clip(centre + step * (np.arange(-radius, radius + 2) - 0.5), 0, size)
         running_sum = np.insert(np.cumsum(kernel, axis=axis), 0, 0, axis=axis)
         with np.errstate(over="ignore"):  # Slopes in a Gaussian's far tail are too small to invert.
-            kernel = np.diff(PchipInterpolator(np.arange(size + 1), running_sum, axis=axis)(edges), axis=axis)
+            interpolant = scipy.interpolate.PchipInterpolator(np.arange(size + 1), running_sum, axis=axis)
+            kernel = np.diff(interpolant(edges), axis=axis)
     return np.maximum(kernel, 0)
 
 

@@ -2,18 +2,18 @@
 
 import math
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from dtgv_cli.common.optics import MODELLED, Optics
 from dtgv_cli.errors import InputError
 from dtgv_cli.psf.analytic import NO_PIXEL_SIZE, NO_Z_STEP, airy_kernel
-from dtgv_cli.psf.kernel import PixelSize, Psf, gaussian
+from dtgv_cli.psf.diffraction import Instrument, optical_kernel
+from dtgv_cli.psf.kernel import PixelSize, gaussian
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.spec import Microscope
-
-if TYPE_CHECKING:
-    from dtgv_cli.psf.diffraction import Instrument
+from dtgv_cli.psf.transfer import Transfer
 
 # Each value's name in a spec, what it is, and an example.
 _NAMES = {
@@ -83,10 +83,8 @@ def microscope_psf(
             )
         instrument = _instrument(kind, optics, dims)
         if dims == 3 and z_step_um and image_shape:
-            from dtgv_cli.psf.transfer import Transfer
-
             transfer = Transfer(instrument, pixel_size_um, z_step_um, image_shape[0])
-        kernel = _optical_kernel(instrument, pixel_size_um, z_step_um if dims == 3 else None, image_shape)
+        kernel = optical_kernel(instrument, pixel_size_um, z_step_um if dims == 3 else None, image_shape)
     source: Literal["metadata", "given"] = "metadata" if read else "given"
     spec = spec_of(transfer.instrument) if transfer else _describe(kind, optics, [], digits=10)
     psf = Psf(kernel, (), pixel_size_um, z_step_um, source, _describe(kind, optics, read), spec, transfer)
@@ -94,12 +92,12 @@ def microscope_psf(
     return replace(psf, notes=(*notes, *_sampling_notes(psf)), typed=optics if is_open else None)
 
 
-def with_instrument(psf: Psf, instrument: "Instrument") -> Psf:
+def with_instrument(psf: Psf, instrument: Instrument) -> Psf:
     """The PSF of a stack, after a fit has changed its optics."""
     assert psf.transfer is not None
     transfer = replace(psf.transfer, instrument=instrument)
     shape = transfer.planes, *psf.kernel.shape[1:]
-    kernel = _optical_kernel(instrument, transfer.pixel_size, transfer.z_step, shape)
+    kernel = optical_kernel(instrument, transfer.pixel_size, transfer.z_step, shape)
     return replace(psf, kernel=kernel, transfer=transfer, spec=spec_of(instrument), typed=None)
 
 
@@ -112,12 +110,12 @@ def end_kernels(psf: Psf) -> list[tuple[str, np.ndarray]]:
     for name, depth, own in zip(("first", "last"), depths, waves, strict=True):
         # No specimen lies beyond the cover slip.
         instrument = replace(transfer.instrument, depth=math.copysign(max(depth, 0.0), transfer.instrument.depth))
-        kernel = _optical_kernel(instrument, transfer.pixel_size, transfer.z_step, psf.kernel.shape)
+        kernel = optical_kernel(instrument, transfer.pixel_size, transfer.z_step, psf.kernel.shape)
         found.append((f"PSF, {name} plane: {own:.2f} waves", kernel))
     return found
 
 
-def spec_of(instrument: "Instrument") -> str:
+def spec_of(instrument: Instrument) -> str:
     """With every value that a stack's PSF depends on."""
     kind, is_scanned = instrument.modality, instrument.modality in ("confocal", "spinning-disk")
     optics = Optics(
@@ -226,9 +224,7 @@ def _merge(model: Microscope, recorded: Optics) -> tuple[Optics, list[str]]:
     return replace(model.typed, **{name: getattr(recorded, name) for name in read}), read
 
 
-def _instrument(kind: str, optics: Optics, dims: int) -> "Instrument":
-    from dtgv_cli.psf.diffraction import Instrument
-
+def _instrument(kind: str, optics: Optics, dims: int) -> Instrument:
     emission, immersion = optics.wavelength_um or 0.0, optics.immersion or 0.0
     # Through a stack, a specimen's index says nothing until its depth is known, nor a depth without the index.
     is_placed = dims == 2 or (optics.sample is not None and optics.depth_um is not None)
@@ -244,14 +240,6 @@ def _instrument(kind: str, optics: Optics, dims: int) -> "Instrument":
         optics.spacing_um or 0.0,
         optics.spherical or 0.0,
     )
-
-
-def _optical_kernel(
-    instrument: "Instrument", pixel_size: PixelSize, z_step: float | None, image_shape: tuple[int, ...] | None
-) -> np.ndarray:
-    from dtgv_cli.psf.diffraction import optical_kernel
-
-    return optical_kernel(instrument, pixel_size, z_step, image_shape)
 
 
 def _describe(kind: str, optics: Optics, read: list[str], digits: int = 4) -> str:

@@ -72,9 +72,7 @@ class Transfer:
         first_knot, first_row = int(places.min()), max(int(defocus.min()) - bins[0], 0)
         table = table[first_knot : int(places.max()) + 2, first_row : defocus.max() + bins[0] + 1]
         if bins[0] > 1:
-            from scipy.ndimage import convolve1d
-
-            table = convolve1d(table, np.bartlett(2 * bins[0] + 1), axis=1, mode="nearest")
+            table = scipy.ndimage.convolve1d(table, np.bartlett(2 * bins[0] + 1), axis=1, mode="nearest")
         table = table @ _pixel_response(k, frequencies, self.pixel_size, bins[1:])
         matrices = np.empty((len(k), len(planes), len(sources)), np.float32)
         for column, place in enumerate(places - first_knot):

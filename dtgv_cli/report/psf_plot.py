@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dtgv_cli.psf.kernel import Psf, line_through
+from dtgv_cli.psf.kernel import line_through
 from dtgv_cli.psf.lean import lean_of, upright
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.report.drawing import add_heading, new_figure
 from dtgv_cli.report.wording import printable
 

@@ -11,7 +11,7 @@ from dtgv_cli.camera.noise import Noise, NoiseModel, measure_noise
 from dtgv_cli.camera.observation import Camera
 from dtgv_cli.camera.residual import is_denoising
 from dtgv_cli.camera.stripes import Stripes, find_stripes
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.diagnostics import camera_warnings, stripe_warnings
 from dtgv_cli.restoration.frame import Choice, Frame, Progress
 from dtgv_cli.restoration.survey import Survey

@@ -26,7 +26,7 @@ from dtgv_cli.common.notices import Notice
 from dtgv_cli.common.optics import Optics
 from dtgv_cli.common.parsers import is_dark_frame
 from dtgv_cli.errors import InputError
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.blocks import Block, least_bytes, plan_blocks, untiled_bytes
 from dtgv_cli.restoration.choosing import Chooser
 from dtgv_cli.restoration.frame import Choice, Frame, Joined, Part, Progress

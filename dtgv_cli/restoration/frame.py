@@ -19,7 +19,7 @@ from dtgv_cli.camera.stripes import Stripes
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.direction.field import CELL
 from dtgv_cli.direction.overall import wrap_degrees
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.bias import restore_faint_light
 from dtgv_cli.restoration.blocks import Block, mixed
 from dtgv_cli.restoration.diagnostics import BadPixels, pixel_warnings, residual_warnings

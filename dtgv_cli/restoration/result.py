@@ -8,7 +8,7 @@ import numpy as np
 
 from dtgv_cli.arrays.bands import Band, map_bands
 from dtgv_cli.common.notices import Notice
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.resolution import Resolution
 from dtgv_cli.selection.parameters import Candidate
 

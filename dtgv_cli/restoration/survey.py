@@ -9,7 +9,7 @@ from dtgv_cli.arrays.binning import Region, binned, binned_region
 from dtgv_cli.camera.observation import ImageStatistics, Levels, Scale, finite_range, moment_sums, observe
 from dtgv_cli.camera.overview import Overview, pieces
 from dtgv_cli.direction.overall import Direction, direction_of, energy_by_angle, global_direction
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.selection.cross_validation import given_direction
 from dtgv_cli.selection.grid import blur_of
 from dtgv_cli.selection.surround import Binned, Surround, surround_bins

@@ -21,8 +21,8 @@ from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.common.optics import Optics
 from dtgv_cli.direction.overall import Direction
 from dtgv_cli.errors import InputError
-from dtgv_cli.psf.kernel import Psf
 from dtgv_cli.psf.microscope import with_instrument
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.transfer import Transfer, aberration_waves
 from dtgv_cli.selection.cross_validation import lead, observed_patch
 from dtgv_cli.selection.parameters import Model

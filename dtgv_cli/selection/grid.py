@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtgv_cli.arrays.fourier import fast_length
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.settings import Settings
 from dtgv_cli.solver.convolution import Convolution
 from dtgv_cli.solver.problem import Blur

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.direction.overall import Direction
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.selection.cross_validation import Fold, guess_lam, lead, noise_footprint, observed_patch, split_by_pixels
 from dtgv_cli.selection.parameters import Model
 from dtgv_cli.selection.patches import Patch

@@ -22,7 +22,8 @@ import scipy
 from dtgv_cli.arrays.fourier import tukey_window
 from dtgv_cli.arrays.smoothing import fill, planes_of
 from dtgv_cli.common.notices import Notice
-from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, Psf, full_widths_at_half_maximum, gaussian, regrid
+from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, full_widths_at_half_maximum, gaussian, regrid
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.selection.cross_validation import CrossValidation, noise_footprint
 from dtgv_cli.selection.parameters import Model
 from dtgv_cli.selection.patches import Patch

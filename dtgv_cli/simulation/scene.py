@@ -10,7 +10,7 @@ from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.psf_file import load_psf, psf_dims, specs_by_channel
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.settings import Settings
 from dtgv_cli.simulation.camera import expose
 from dtgv_cli.simulation.phantom import fibre_phantom

@@ -10,7 +10,8 @@ from scipy import ndimage, signal
 import dtgv_cli
 from dtgv_cli.camera.observation import Levels
 from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.psf.kernel import Psf, gaussian
+from dtgv_cli.psf.kernel import gaussian
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.selection.patches import Patch
 from dtgv_cli.selection.psf_width import check_psf_width, estimate_psf
 from dtgv_cli.settings import Settings
