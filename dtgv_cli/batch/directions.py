@@ -135,6 +135,7 @@ class Specimen:
             blur_of(psf, spacing) if psf else None,
             window_in_pixels(window, series.pixel_size_um),
             psf.notes if psf else (),
+            self.label(index),
         )
 
     def as_mask_of(self, specimen: "Specimen", index: Index) -> StoredFrame:

@@ -1,32 +1,35 @@
-"""Carries out a plan: claims each job's outputs, and hands its tasks to this process, to workers or to a cluster.
+"""Carries out a plan: claims each job's outputs, and gives the tasks of its stages to the dispatcher.
 
 A job is begun only when those under way have no task to give, so that other runs on the same folder find work too.
 A job that another run holds is put off, and looked at again until that run has finished it or has died.
 """
 
+import itertools
 import logging
 import os
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
+from dtgv_cli.batch.dispatch import Dispatcher, Executor, TaskGroup, ThisProcess
 from dtgv_cli.batch.job import Stage, close_input, stages
 from dtgv_cli.batch.plan import Plan, finished
-from dtgv_cli.batch.resources import Budget, local_budget
+from dtgv_cli.batch.resources import local_budget
 from dtgv_cli.batch.resume import OtherResult, find_need
-from dtgv_cli.batch.tasks import Done, Failed, Job, Killed, Need, Skipped, Task, Worker
+from dtgv_cli.batch.tasks import Done, Failed, Job, Killed, Need, Skipped, Task
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claim, Claimant, holder_of, refresh
 from dtgv_cli.io.digests import describe
 from dtgv_cli.io.json_report import remove_failure
 from dtgv_cli.settings import RunOptions
 
-_POLL_SECONDS, _ASK_AGAIN_SECONDS, _REMIND_SECONDS = 0.1, 1.0, 90
+_ASK_AGAIN_SECONDS = 1.0
+_REMIND_SECONDS = 90
 _MOST_TAKEOVERS = 3
 # A job that fails sooner leaves nothing. One that fails later, as on a full disk, keeps its finished units.
 _WORTH_KEEPING_SECONDS = 60
@@ -45,24 +48,13 @@ class Callback(Protocol):
         """Time has passed."""
 
 
-class Executor(Protocol):
-    @property
-    def capacity(self) -> int:
-        """The tasks that it takes at once."""
-
-    def submit(self, task: Task, progress: Callable[[float], None], beside: int) -> None:
-        """`beside` further tasks are about to follow."""
-
-    def wait(self, seconds: float) -> Iterator[tuple[Task, Any]]:
-        """The tasks that have ended, with their values."""
-
-    def close(self) -> None: ...
-
-
 def run_plan(plan: Plan, options: RunOptions, callback: Callback) -> None:
     # The workers stop before the claims are given back.
     with Claimant() as claimant, closing(_executor(plan, options)) as executor:
-        _Schedule(plan, claimant, executor, callback).run()
+        try:
+            _Schedule(plan, claimant, executor, callback).run()
+        finally:
+            close_input()
 
 
 def _executor(plan: Plan, options: RunOptions) -> Executor:
@@ -76,28 +68,7 @@ def _executor(plan: Plan, options: RunOptions) -> Executor:
         from dtgv_cli.batch.executors import Pool
 
         return Pool(budget)
-    return _ThisProcess(budget)
-
-
-class _ThisProcess:
-    capacity = 1
-
-    def __init__(self, budget: Budget) -> None:
-        self._budget = budget
-        self._next: tuple[Task, Worker] | None = None
-
-    def submit(self, task: Task, progress: Callable[[float], None], beside: int) -> None:
-        self._next = task, Worker(self._budget.threads, self._budget.memory, progress)
-
-    def wait(self, seconds: float) -> Iterator[tuple[Task, Any]]:
-        if self._next is None:
-            time.sleep(seconds)
-            return
-        (task, worker), self._next = self._next, None
-        yield task, task.run(worker)
-
-    def close(self) -> None:
-        close_input()
+    return ThisProcess(budget.threads, budget.memory)
 
 
 @dataclass(eq=False)
@@ -107,61 +78,45 @@ class _UnderWay:
     job: Job
     claim: Claim
     stages: Generator[Stage, Any, Done]
+    number: int
+    """Jobs that were begun earlier are served first."""
     began: float = field(default_factory=time.monotonic)
     resumed: bool = False
     stage: Stage = field(default_factory=lambda: Stage([]))
-    ready: deque[Task] = field(default_factory=deque)
     values: dict[Task, Any] = field(default_factory=dict)
-    running: int = 0
-    suspects: deque[Task] = field(default_factory=deque)
-    """Tasks whose workers died. Each is tried once more with nothing beside it, and its job waits for that."""
-    failure: Failed | None = None
+    fractions_done: dict[Task, float] = field(default_factory=dict)
 
 
 class _Schedule:
     def __init__(self, plan: Plan, claimant: Claimant, executor: Executor, callback: Callback) -> None:
-        self._plan, self._claimant, self._executor, self._callback = plan, claimant, executor, callback
+        self._plan, self._claimant, self._callback = plan, claimant, callback
+        self._dispatcher = Dispatcher(executor)
         self._waiting = deque(plan.jobs)
-        # With the time at which to ask for the claim again.
+        # Each job that is put off comes with the time at which to ask for its claim again.
         self._put_off: deque[tuple[float, Job]] = deque()
         self._told_of: set[Job] = set()
         self._last_told = 0.0
         self._takeovers = Counter[Job]()
-        self._under_way: list[_UnderWay] = []
-        self._running: dict[Task, _UnderWay] = {}
-        self._fractions: dict[Task, float] = {}
+        self._numbers = itertools.count()
         self._fingerprints: dict[Path, dict[str, Any]] = {}
-        self._alone: Task | None = None
 
     def run(self) -> None:
-        while self._waiting or self._put_off or self._under_way:
-            self._hand_out()
-            if self._running or self._put_off:
-                for task, value in self._executor.wait(_POLL_SECONDS):
-                    self._collect(task, value)
+        dispatcher = self._dispatcher
+        while self._waiting or self._put_off or dispatcher.has_work:
+            dispatcher.hand_out(partial(self._begin_next, time.monotonic()))
+            if self._put_off or dispatcher.has_work:
+                dispatcher.collect()
             self._callback.tick()
 
-    def _hand_out(self) -> None:
-        if self._alone in self._running:
-            return
-        room, chosen = self._executor.capacity - len(self._running), list[tuple[Task, _UnderWay]]()
-        due = time.monotonic()
-        while len(chosen) < room:
-            if one := next((one for one in self._under_way if one.ready and not one.suspects), None):
-                chosen.append((one.ready.popleft(), one))
-            elif self._waiting:
-                self._begin(self._waiting.popleft())
-            elif self._put_off and self._put_off[0][0] <= due:
-                self._begin(self._put_off.popleft()[1], again=True)
-            else:
-                break
-        if not (chosen or self._running) and (one := next((one for one in self._under_way if one.suspects), None)):
-            self._alone = one.suspects.popleft()
-            chosen.append((self._alone, one))
-        for number, (task, one) in enumerate(chosen, 1):
-            one.running += 1
-            self._running[task] = one
-            self._executor.submit(task, partial(self._advance, task, one.job), len(chosen) - number)
+    def _begin_next(self, now: float) -> bool:
+        """Returns whether there was a job to try."""
+        if self._waiting:
+            self._begin(self._waiting.popleft())
+        elif self._put_off and self._put_off[0][0] <= now:
+            self._begin(self._put_off.popleft()[1], again=True)
+        else:
+            return False
+        return True
 
     def _begin(self, job: Job, *, again: bool = False) -> None:
         claim = None
@@ -186,8 +141,7 @@ class _Schedule:
             self._end(job, finished(job.label, job.outputs))
             return
         as_now = replace(job, need=need, fingerprint=self._fingerprints.get(job.input))
-        one = _UnderWay(job, claim, stages(as_now, claim), resumed=bool(claim.kept_names()))
-        self._under_way.append(one)
+        one = _UnderWay(job, claim, stages(as_now, claim), next(self._numbers), resumed=bool(claim.kept_names()))
         self._next_stage(one, None)
 
     def _tell_of_wait(self, job: Job) -> None:
@@ -199,35 +153,22 @@ class _Schedule:
             level = logging.INFO if is_new else logging.WARNING
             _log.log(level, "%s: waiting for %s to finish it, or to be silent for a minute", job.label, holder)
 
-    def _advance(self, task: Task, job: Job, fraction: float) -> None:
-        """It never goes back, though a solver's estimate or a retried task may."""
-        step = max(min(fraction, 1) - self._fractions.get(task, 0), 0)
-        self._fractions[task] = self._fractions.get(task, 0) + step
-        self._callback.advance(job, step * task.share)
+    def _advance(self, one: _UnderWay, task: Task, fraction: float) -> None:
+        """The job's progress never goes back, though a solver's estimate or a retried task may."""
+        before = one.fractions_done.get(task, 0)
+        one.fractions_done[task] = after = max(min(fraction, 1), before)
+        self._callback.advance(one.job, (after - before) * task.share)
 
-    def _collect(self, task: Task, value: Any) -> None:
-        one = self._running.pop(task)
-        one.running -= 1
-        if isinstance(value, Killed) and task is not self._alone and not one.failure:
-            if not one.suspects:
-                _log.warning("%s: its worker was killed, so it is tried once more", one.job.label)
-            one.suspects.append(task)
-            return
-        if isinstance(value, Failed):
-            one.failure = one.failure or (
-                Failed(f"{one.job.label}: {value.message}") if isinstance(value, Killed) else value
-            )
-            one.ready.clear()
-            one.suspects.clear()
-        else:
-            if isinstance(value, Done) or not one.stage.may_end_early:
-                self._advance(task, one.job, 1)
-            one.values[task] = value
-        self._fractions.pop(task, None)
-        if one.running or one.ready or one.suspects:
-            return
-        if one.failure:
-            self._close(one, one.failure)
+    def _keep_value(self, one: _UnderWay, task: Task, value: Any) -> None:
+        if isinstance(value, Done) or not one.stage.may_end_early:
+            self._advance(one, task, 1)
+        one.values[task] = value
+
+    def _end_stage(self, one: _UnderWay, failure: Failed | None) -> None:
+        if isinstance(failure, Killed):
+            self._close(one, Failed(f"{one.job.label}: {failure.message}"))
+        elif failure:
+            self._close(one, failure)
         else:
             self._next_stage(one, list(one.values.values()))
 
@@ -240,14 +181,14 @@ class _Schedule:
         if stage.note:
             _log.info("%s: %s", one.job.label, stage.note)
         self._callback.advance(one.job, stage.share_kept, worked=False)
-        one.stage = stage
-        one.ready, one.values = deque(stage.tasks), dict.fromkeys(stage.tasks)
-        if not stage.tasks:
-            self._next_stage(one, [])
+        one.stage, one.values, one.fractions_done = stage, dict.fromkeys(stage.tasks), {}
+        on_value, on_end, on_progress = (
+            partial(own, one) for own in (self._keep_value, self._end_stage, self._advance)
+        )
+        self._dispatcher.add(TaskGroup(one.job.label, stage.tasks, on_value, on_end, on_progress, one.number))
 
     def _close(self, one: _UnderWay, outcome: Done | Failed) -> None:
         job, claim, seconds = one.job, one.claim, time.monotonic() - one.began
-        self._under_way.remove(one)
         if isinstance(outcome, Failed) and not claim.is_held():
             self._takeovers[job] += 1
             if self._takeovers[job] < _MOST_TAKEOVERS:

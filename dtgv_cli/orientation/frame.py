@@ -45,6 +45,7 @@ class Frame:
     """The width of the fibres to look for."""
     notes: tuple[str, ...] = ()
     """Warnings about the PSF."""
+    name: str = "the image"
 
     @property
     def shape(self) -> tuple[int, ...]:

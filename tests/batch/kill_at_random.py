@@ -13,7 +13,7 @@ import sys
 import time
 from pathlib import Path
 
-from dtgv_cli.batch import schedule
+from dtgv_cli.batch import dispatch, schedule
 from dtgv_cli.cli.main import main
 from dtgv_cli.io.digests import sha256
 
@@ -60,7 +60,7 @@ def check(expected):
 
 # A rename on a file server takes some milliseconds, and the moments between two are those that matter.
 os.rename, os.replace = slowly(os.rename), slowly(os.replace)
-schedule._ASK_AGAIN_SECONDS = schedule._POLL_SECONDS = 0.005
+schedule._ASK_AGAIN_SECONDS = dispatch._POLL_SECONDS = 0.005
 expected, seen, inputs = {}, set(), {path: sha256(path) for path in Path().iterdir()}
 for lam in LAMBDAS:
     began = time.monotonic()
