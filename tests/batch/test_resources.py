@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,10 +16,10 @@ from dtgv_cli.common.quantities import parse_size
 
 
 @pytest.fixture(autouse=True)
-def sixty_four_cpus_outside_slurm(monkeypatch):
+def sixty_four_cpus_outside_a_scheduler(monkeypatch):
     monkeypatch.setattr(granted.loky, "cpu_count", lambda: 64)
     monkeypatch.setattr(granted, "_OWN_CGROUPS", Path("nowhere"))
-    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+    for name in [name for name in os.environ if name.startswith(("SLURM_", "PBS_", "LSB_", "SGE_", "NSLOTS"))]:
         monkeypatch.delenv(name)
 
 
@@ -73,6 +74,68 @@ def test_the_tasks_of_one_step_share_the_jobs_grant(monkeypatch):
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     assert 800 * 2**20 < granted.granted_memory() <= 1024 * 2**20
     assert granted.granted_cpus() == 1
+
+
+@pytest.mark.parametrize(
+    ("variables", "terminal", "tasks"),
+    [
+        ({}, None, 1),
+        ({"TASK_PID": os.getppid()}, "/dev/pts/3", 1),
+        ({"TASK_PID": os.getppid()}, None, 8),
+        ({"TASK_PID": os.getpid()}, "/dev/pts/3", 8),
+        ({"PROCID": 3}, None, 8),
+    ],
+    ids=["shell", "shell by its process", "a step started in the shell", "dtgv itself under --pty", "another task"],
+)
+def test_an_interactive_slurm_shell_has_the_whole_job(monkeypatch, variables, terminal, tasks):
+    job = {"CPUS_ON_NODE": 8, "MEM_PER_NODE": 800, "STEP_TASKS_PER_NODE": 8, "PROCID": 0, "PTY_PORT": 41234}
+    for name, value in (job | variables).items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    monkeypatch.setattr(granted.psutil.Process, "terminal", lambda _: terminal, raising=False)
+    assert granted.granted_cpus() == 8 // tasks
+    assert granted.granted_memory() == pytest.approx(0.9 * 800 * 2**20 / tasks)
+
+
+@pytest.mark.parametrize(
+    ("variables", "cpus"),
+    [
+        ({"SGE_ROOT": "/sge", "NSLOTS": "6"}, 6),
+        ({"SGE_ROOT": "/sge", "NSLOTS": "12", "PE_HOSTFILE": "hosts"}, 5),
+        ({"SGE_ROOT": "/sge", "NSLOTS": "12", "PE_HOSTFILE": "gone"}, 12),
+        ({"SGE_ROOT": "/sge"}, 64),
+        ({"PBS_JOBID": "1.head", "NCPUS": "3"}, 3),
+        ({"PBS_JOBID": "1.head", "PBS_NP": "16", "PBS_NUM_PPN": "4"}, 4),
+        ({"NCPUS": "3"}, 64),
+        ({"LSB_DJOB_NUMPROC": "7"}, 7),
+        ({"LSB_DJOB_NUMPROC": "7", "LSB_MCPU_HOSTS": "node1 2 node2 5 "}, 2),
+    ],
+)
+def test_the_slots_of_other_schedulers_on_this_host(tmp_path, monkeypatch, variables, cpus):
+    monkeypatch.chdir(tmp_path)
+    Path("hosts").write_text("n1 4 all.q@n1 UNDEFINED\nn2 7 all.q@n2 UNDEFINED\nn1 1 long.q@n1 UNDEFINED\n")
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert granted.granted_cpus() == cpus
+
+
+@pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_a_limited_address_space_leaves_room_for_libraries_and_threads(monkeypatch, kind):
+    resource = pytest.importorskip("resource")
+    limits = {getattr(resource, kind): (1_500_000_000, resource.RLIM_INFINITY)}
+    monkeypatch.setattr(resource, "getrlimit", lambda asked: limits.get(asked, (resource.RLIM_INFINITY,) * 2))
+    assert granted.granted_cpus() == 3
+    assert 600e6 < granted.granted_memory() < 900e6
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_an_image_too_large_for_the_address_space_is_restored_in_tiles(start_dtgv):
+    resource = pytest.importorskip("resource")
+    command = "restore", save("in.tif", stripes((2300, 2300))), *QUICK
+    run = start_dtgv(*command, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (1_100_000_000,) * 2))
+    said = run.communicate()[1]
+    assert run.returncode == 0, said
+    assert report("in.dtgv.json")["planes"][0]["tiles"] > 1
 
 
 @pytest.mark.parametrize(
