@@ -13,8 +13,9 @@ import numpy as np
 from dtgv_cli.batch.inputs import absolute, find_inputs, is_plain_folder
 from dtgv_cli.common.quantities import Length
 from dtgv_cli.errors import InputError, SettingError
+from dtgv_cli.io.images.numbering import label_of
 from dtgv_cli.io.images.reader import ImageFile
-from dtgv_cli.io.images.sequence import find_sequences, label_of, open_input
+from dtgv_cli.io.images.sequence import find_sequences, open_input
 from dtgv_cli.io.images.series import Index, Series
 from dtgv_cli.orientation.frame import Box, Frame
 from dtgv_cli.orientation.options import blur_of, spacing_of, window_in_pixels

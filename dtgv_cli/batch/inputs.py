@@ -142,7 +142,8 @@ def _gather(
 
 def _join_sequences(inputs: Inputs, roots: dict[Path, Path], axis: str) -> dict[Path, str]:
     """Leave only the first file of each sequence in `roots`, and return the stem of its result."""
-    from dtgv_cli.io.images.sequence import find_sequences, group_by_name
+    from dtgv_cli.io.images.numbering import group_by_name
+    from dtgv_cli.io.images.sequence import find_sequences
 
     @functools.cache
     def holds_several(folder: Path) -> bool:

@@ -208,7 +208,7 @@ class _Planner:
 
     def _label(self, path: Path, series: int = 0, count: int = 1) -> str:
         if path in self._sequences:
-            from dtgv_cli.io.images.sequence import label_of
+            from dtgv_cli.io.images.numbering import label_of
 
             return label_of(self._sequences[path])
         return str(path) if count == 1 else f"{path}, series {series}"

@@ -69,6 +69,9 @@ def is_unchanged(
     """
     if members is None:
         members = [path.with_name(name) for name in recorded["files"]] if recorded.get("set_sha256") else [path]
+    # An empty file adds no bytes to the checksum of its set.
+    if recorded.get("set_sha256") and len(recorded.get("files", members)) != len(members):
+        return False
     with _reading(path):
         is_small = path.is_file() and path.stat().st_size * len(members) <= _SMALL_BYTES
     now, good_until = _recent_stamps.get(tuple(members), ("", 0.0))

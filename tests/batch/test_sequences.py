@@ -1,6 +1,7 @@
 """Folders of numbered files, restored as stacks."""
 
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -9,7 +10,9 @@ import pytest
 import tifffile
 from restore_helpers import QUICK, report, save, save_stack, stamps, stripes, tree
 
-from dtgv_cli.io.images.sequence import group_by_name, open_sequence
+from dtgv_cli.errors import InputError
+from dtgv_cli.io.images.numbering import check_numbers, group_by_name
+from dtgv_cli.io.images.sequence import open_sequence
 
 VOLUME = "--psf", "gauss:1,1,1", "--dims", 3, "--lambda", 5, "--direction", "none", "--max-iter", 3
 pytestmark = pytest.mark.usefixtures("no_workers")
@@ -33,11 +36,97 @@ def save_slices(pattern="cell/z{}.tif", stack=STACK[:4], numbers=None, **options
         ("d1.5um d0.75um d2.25um", "z", {"d_um": "d0.75um d1.5um d2.25um"}),
         ("v.1.10 v.1.9", "z", {"v.1": "v.1.9 v.1.10"}),
         ("a_1 a_2 a-1 a-2", "z", {"a_1_tif": "a_1 a_2", "a-1_tif": "a-1 a-2"}),
+        ("1_z0_c0 2_z0_c1 3_z1_c0 4_z1_c1", "z", {"c0": "1_z0_c0 3_z1_c0", "c1": "2_z0_c1 4_z1_c1"}),
+        ("1_z0_c0 1_z0_c1 2_z1_c0 2_z1_c1", "z", {"c0": "1_z0_c0 2_z1_c0", "c1": "1_z0_c1 2_z1_c1"}),
+        ("1_t0_z0 2_t0_z1 3_t1_z0 4_t1_z1", "t", {"z0": "1_t0_z0 3_t1_z0", "z1": "2_t0_z1 4_t1_z1"}),
+        ("1_z0_488 2_z0_561 3_z1_488 4_z1_561", "z", {"488": "1_z0_488 3_z1_488", "561": "2_z0_561 4_z1_561"}),
+        ("a1_488 a2_561 a3_488 a4_561", "z", {"a_488": "a1_488 a3_488", "a_561": "a2_561 a4_561"}),
+        ("p1_1 p1_2 p2_3 p2_4", "z", {"p1": "p1_1 p1_2", "p2": "p2_3 p2_4"}),
+        ("s1.1 s1.2 s2.1 s2.2", "z", {"s1": "s1.1 s1.2", "s2": "s2.1 s2.2"}),
+        ("z1.1 z1.2 z2.1 z2.2", "z", {"1": "z1.1 z2.1", "2": "z1.2 z2.2"}),
+        ("s1_000001 s1_000002 s2_000001 s2_000002", "z", {"s1": "s1_000001 s1_000002", "s2": "s2_000001 s2_000002"}),
+        ("01-01-01 01-01-02 01-02-01 01-02-02", "z", {"01-01": "01-01-01 01-01-02", "01-02": "01-02-01 01-02-02"}),
+        (
+            "240101_z0 240101_z1 240102_z0 240102_z1",
+            "z",
+            {"240101": "240101_z0 240101_z1", "240102": "240102_z0 240102_z1"},
+        ),
     ],
 )
 def test_names_are_grouped_by_their_running_number(names, axis, expected):
     found = group_by_name([Path(f"{name}.tif") for name in names.split()], axis)
     assert {one.stem: " ".join(path.stem for path in one.files) for one in found} == expected
+
+
+@pytest.mark.parametrize(
+    ("names", "axis"),
+    [
+        ("093001_z0 093002_z1 093004_z2 093009_z3", "z"),
+        ("093001_z0 093001_z1 093002_z2 093002_z3", "z"),
+        ("093001_0 093001_1 093002_2 093002_3", "z"),
+        ("2024-01-15_09-59-59_z0 2024-01-15_09-59-59_z1 2024-01-15_10-00-00_z2 2024-01-15_10-00-00_z3", "z"),
+        ("z0_t0.0s z1_t0.1s z2_t0.5s", "z"),
+        ("z0_x5 z1_x6 z2_x5 z3_x6", "z"),
+        ("f1_t0.00s f2_t0.31s f3_t1.20s", "t"),
+        ("at09-59-56 at09-59-58 at10-00-00 at10-00-02", "t"),
+        ("9_z0 8_z1 7_z2", "z"),
+        ("z0.0 z0.5 z1.0 z1.5", "z"),
+        ("z0 z0.5 z1 z1.5", "z"),
+        ("z0.25 z0.5 z0.75 z1.0", "z"),
+        ("z0.8 z0.9 z1.0 z1.1", "z"),
+        ("z0.00 z0.33 z0.67 z1.00", "z"),
+        ("z0.0 z0.2 z0.5 z0.8 z1.0", "z"),
+        ("z10.02 z10.49 z11.03 z11.50", "z"),
+        ("z0,0 z0,5 z1,0 z1,5", "z"),
+        ("z0p0 z0p5 z1p0 z1p5", "z"),
+        ("z0_0 z0_5 z1_0 z1_5", "z"),
+        ("cell_9.5 cell_10.0 cell_10.5 cell_11.0", "z"),
+        ("cell-9.5 cell-10.0 cell-10.5 cell-11.0", "z"),
+        ("z-1.0 z-0.5 z0.0 z0.5 z1.0", "z"),
+        ("z-2 z-1 z+0 z+1", "z"),
+        ("d_-400nm d_-200nm d_0nm d_200nm", "z"),
+        ("3_z0.0 2_z0.5 1_z1.0", "z"),
+        ("t0.0 t0.5 t1.0 t1.5", "t"),
+    ],
+)
+def test_time_stamps_and_positions_make_one_complete_stack(names, axis):
+    files = tuple(Path(f"{name}.tif") for name in names.split())
+    assert [one.files for one in group_by_name(files[::-1], axis)] == [files]
+    assert check_numbers(files, axis) == []
+
+
+@pytest.mark.parametrize(
+    ("names", "words"),
+    [
+        ("z0.0 z0.5 z1.5 z2.0", "1.0 is missing"),
+        ("z0.8 z0.9 z1.1 z1.2", "1.0 is missing"),
+        ("z0.0 z0.5 z1.0 z1.5 z2.5 z3.5", "2.0 is missing"),
+        ("1_z0 2_z1 3_z3", "2 is missing"),
+        ("093001_z0 093001_z1 093002_z3 093002_z4", "2 is missing"),
+        ("1_z0 2_z0 3_z1 4_z1", "the same number"),
+    ],
+)
+def test_a_serial_number_or_a_fraction_hides_no_missing_slice(names, words):
+    (found,) = group_by_name([Path(f"{name}.tif") for name in names.split()], "z")
+    with pytest.raises(InputError, match=words):
+        check_numbers(found.files, "z")
+
+
+@pytest.mark.parametrize(
+    ("shape", "changed", "words"),
+    [
+        ((3, 2), {"PhysicalSizeZ": 0.6}, "1.ome.tif: has a z step of 0.6 µm, and 0.ome.tif"),
+        ((3, 2), {"Channel": {"Name": ["red", "blue"]}}, "channels in the order red, blue"),
+        ((3, 2), {"PhysicalSizeZ": 0.303}, None),
+        ((1, 2), {"PhysicalSizeZ": 0.6}, None),
+    ],
+)
+def test_time_points_must_agree_in_their_z_step_and_channels(tmp_path, shape, changed, words):
+    usual = {"axes": "ZCYX", "PhysicalSizeZ": 0.3, "Channel": {"Name": ["blue", "red"]}}
+    pixels = np.ones((*shape, 8, 8), np.uint8)
+    files = [save(tmp_path / f"{t}.ome.tif", pixels, metadata=one) for t, one in enumerate((usual, usual | changed))]
+    with pytest.raises(InputError, match=words) if words else nullcontext(), open_sequence(files, "t") as image:
+        assert image.series[0].shape[0] == 2
 
 
 def test_slices_give_the_result_of_their_stack(dtgv):
@@ -152,6 +241,14 @@ def test_resuming_notices_a_changed_slice(dtgv, change):
     assert "other data" in dtgv(*command, status=1).stderr
     assert "wrote" in dtgv(*command, "--update").stderr
     assert "skipped" in dtgv(*command).stderr
+
+
+def test_a_new_slice_of_no_bytes_is_not_taken_as_finished(dtgv):
+    save_slices()
+    command = "restore", "cell", "--sequence", "z", *QUICK, "--max-iter", 2
+    dtgv(*command)
+    Path("cell/z4.tif").touch()
+    assert "z4.tif: is empty" in dtgv(*command, status=1).stderr
 
 
 def test_no_slice_is_ever_replaced(dtgv):
