@@ -55,6 +55,27 @@ def edit_json(path, **changes):
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
 
+@pytest.mark.parametrize("pipeline", ["BatchedCodecPipeline", "FusedCodecPipeline"])
+@pytest.mark.parametrize(
+    ("version", "layout"),
+    [
+        ("0.4", {}),
+        ("0.5", {"shards": (8, 8)}),
+        ("0.5", {"chunk_key_encoding": {"name": "default", "separator": "."}}),
+        ("0.5", {"chunk_key_encoding": {"name": "v2", "separator": "."}}),
+    ],
+)
+def test_every_pipeline_of_zarr_reads_and_writes_the_pixels(tmp_path, pipeline, version, layout):
+    if not hasattr(pytest.importorskip("zarr.core.codec_pipeline"), pipeline):
+        pytest.skip("this version of zarr has no such pipeline")
+    pixels = counts((8, 16))
+    path = make_image(tmp_path / "a.zarr", pixels, "yx", version, chunks=(4, 4), **layout)
+    with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{pipeline}"}), open_image(path) as image:
+        assert image.series[0].warnings == ()
+        write_zarr(tmp_path / "b.zarr", image.series[0])
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "b.zarr/0")[:], pixels)
+
+
 @both_versions
 def test_pixels_scales_positions_and_channels_are_read(tmp_path, version):
     pixels = counts((2, 2, 5, 8, 9))

@@ -50,7 +50,8 @@ def unstored_warning(missing: int, count: int, is_estimate: bool = False) -> tup
 def drop_blosc_lock() -> None:
     """Keep numcodecs from making a named lock, which Python reports as leaked when a worker is stopped.
 
-    The lock only guards Blosc's own threads, which zarr does not use.
+    The lock only guards Blosc's own threads, which zarr does not use. From version 0.17 on numcodecs makes no such
+    lock, and ignores this flag.
     """
     from numcodecs import blosc
 
