@@ -6,6 +6,18 @@ MODELLED = ("widefield", "confocal", "spinning-disk", "two-photon")
 
 
 @dataclass(frozen=True)
+class PinholeRecord:
+    """What a file says of a pinhole. Its size in the specimen also depends on the kind of microscope."""
+
+    airy_units: float | None = None
+    diameter_um: float | None = None
+    magnification: float | None = None
+    """The objective's magnification."""
+    instrument: str = ""
+    """The names of the microscope and its parts, which may tell the scan head or the disk."""
+
+
+@dataclass(frozen=True)
 class Optics:
     """None stands for what is not known. Lengths are in micrometres."""
 
@@ -33,3 +45,6 @@ class Optics:
     """What had to be assumed to turn the recorded pinhole into Airy units, or why it could not be."""
     spherical: float | None = None
     """Spherical aberration at every depth, in waves RMS."""
+    pinhole_record: PinholeRecord | None = None
+    processing: str = ""
+    """The evidence that the image is already deconvolved or denoised, so that these optics no longer describe it."""

@@ -123,6 +123,9 @@ def load_psf(
             _check_fit(psf.kernel, image_shape[-2:])
     except InputError as error:
         raise (InputError if depends_on_image else SettingError)(f"{label}: {error}") from None
+    if optics and optics.processing and psf.source != "estimated" and psf.kernel.size > 1:
+        note = f"{optics.processing}, so this PSF may sharpen it twice; restore the raw image if you have it"
+        psf = replace(psf, notes=(*psf.notes, note))
     if psf.kernel.ndim < dims:
         note = (
             f"{label}: it is 2-D, so blur along z and out-of-focus light stay in the volume; "

@@ -11,6 +11,7 @@ from dtgv_cli.errors import InputError
 from dtgv_cli.psf.analytic import NO_PIXEL_SIZE, NO_Z_STEP, airy_kernel
 from dtgv_cli.psf.diffraction import Instrument, optical_kernel
 from dtgv_cli.psf.kernel import PixelSize, gaussian
+from dtgv_cli.psf.pinholes import with_pinhole
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.spec import Microscope
 from dtgv_cli.psf.transfer import Transfer
@@ -47,7 +48,7 @@ def microscope_psf(
     image_shape: tuple[int, ...] | None,
 ) -> Psf:
     """The model's PSF. Typed values win over recorded ones."""
-    kind = model.kind
+    kind, recorded = model.kind, _with_pinhole_for(model, recorded)
     optics, read = _merge(model, recorded)
     if missing := [name for name in _needed(kind, optics if dims == 2 else Optics()) if getattr(optics, name) is None]:
         raise InputError(
@@ -141,7 +142,9 @@ def automatic_psf(
 ) -> Psf:
     """The model that the file describes, or else a stand-in for a Gaussian that is still to be estimated."""
     reason = None
-    if recorded.modality not in (None, *MODELLED):
+    if recorded.processing:
+        reason = recorded.processing
+    elif recorded.modality not in (None, *MODELLED):
         reason = f"the file says that this is {recorded.modality} data, which none of the optical models describes"
     elif recorded.doubts:
         reason = f"the file's optics are in doubt: {'; '.join(recorded.doubts)}"
@@ -205,6 +208,15 @@ def _needed(kind: str, optics: Optics) -> list[str]:
         return ["na", "wavelength_um"]
     needed = ["na", "excitation_um" if kind == "two-photon" else "wavelength_um", "immersion"]
     return needed + ["sample"] * bool(optics.depth_um)
+
+
+def _with_pinhole_for(model: Microscope, recorded: Optics) -> Optics:
+    """Convert the file's pinhole with the typed values, where the file alone did not say enough to convert it."""
+    if recorded.pinhole_record is None or (recorded.modality == model.kind and recorded.pinhole):
+        return recorded
+    known = {name: getattr(model.typed, name) or getattr(recorded, name) for name in ("na", "wavelength_um")}
+    converted = with_pinhole(replace(recorded, modality=model.kind, **known))
+    return replace(converted, modality=recorded.modality, na=recorded.na, wavelength_um=recorded.wavelength_um)
 
 
 def _merge(model: Microscope, recorded: Optics) -> tuple[Optics, list[str]]:

@@ -1,12 +1,16 @@
 """Which of a file's records makes the PSF: laser or dye, filter's band, medium, pinhole and disk."""
 
+import re
 from dataclasses import replace
+from xml.sax.saxutils import escape
 
 import pytest
-from image_files import counts, read_all, write_ome
+import tifffile
+from image_files import counts, read_all, read_each, write_ome
 from vendor_files import lif_image, nikon_spectrum, write_czi, write_imaris, write_lif, write_nd2
 
-from dtgv_cli.io.images.recorded_optics import processing_doubts
+from dtgv_cli.io.images.processing import processing_by_name
+from dtgv_cli.io.psf_file import load_psf
 
 for library in ("czifile", "h5py", "liffile", "nd2"):
     pytest.importorskip(library)
@@ -20,9 +24,9 @@ def has(path, **expected):
     """Texts of doubts and notes need only be among them."""
     optics = read_all(path)[0].optics[0]
     optics = replace(optics, doubts=" ".join(optics.doubts))
-    for name, value in ({"doubts": "", "pinhole_note": ""} | expected).items():
+    for name, value in ({"doubts": "", "pinhole_note": "", "processing": ""} | expected).items():
         found = getattr(optics, name)
-        if value and name in ("doubts", "pinhole_note"):
+        if value and name in ("doubts", "pinhole_note", "processing"):
             assert value in found
         else:
             assert found == (pytest.approx(value, rel=1e-3) if isinstance(value, float) else value), name
@@ -71,7 +75,7 @@ W1 = "CSU-W1, Observation Mode: {}\r\nCSU-W1, Disk Position: {}\r\nLine:2; ExW:4
         (WIDEFIELD, "CSU-X1, Shutter: Open", {"modality": "widefield", "doubts": "spinning disk"}),
         (DISK, "CSU-X1, Shutter: Open", {"pinhole": AIRY_UNITS, "spacing_um": 253 / 60}),
         (DISK, "", {"modality": "spinning-disk", "pinhole": None, "spacing_um": None, "magnification": 60}),
-        (WIDEFIELD, "Denoise.ai ON", {"doubts": "Denoise.ai"}),
+        (WIDEFIELD, "Denoise.ai ON", {"processing": "Denoise.ai"}),
     ],
 )
 def test_nd2_devices(tmp_path, mask, text, expected):
@@ -180,7 +184,7 @@ def test_ome_takes_the_parts_of_the_images_own_instrument(tmp_path, microscope, 
             {"pinhole": AIRY_UNITS / 3},
         ),
         ({"MicroscopeMode": "Confocal"}, {"LSMPinhole": 0}, "", {"pinhole": None, "wavelength_um": 0.52}),
-        ({}, {}, "<bpIpDeconvolutionCommand/>", {"doubts": "already deconvolved"}),
+        ({}, {}, "<bpIpDeconvolutionCommand/>", {"processing": "already deconvolved"}),
     ],
 )
 def test_imaris(tmp_path, image, channel, log, expected):
@@ -194,7 +198,7 @@ def test_imaris(tmp_path, image, channel, log, expected):
     [
         ("a", "Internal", {"excitation_um": 0.488, "pinhole": AIRY_UNITS / 3}),
         ("a", "RLD", {"modality": "two-photon", "excitation_um": 0.92}),
-        ("a_Lng", "Internal", {"doubts": "already deconvolved"}),
+        ("a_Lng", "Internal", {"processing": "already deconvolved"}),
     ],
 )
 def test_lif(tmp_path, name, detector, expected):
@@ -208,7 +212,105 @@ def test_lif(tmp_path, name, detector, expected):
     has(write_lif(tmp_path / "a.lif", image), **expected)
 
 
-@pytest.mark.parametrize("name", ["a_R3D.dv", "cell_SiR.dv", "cell_SIR-actin", "a_SIRT1", "mouse_ICC", "a_Lngth"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(
+            "a_R3D.dv",
+            "cell_SiR.dv",
+            "cell_SIR-actin",
+            "a_SIRT1",
+            "a_Lngth",
+            "mouse_ICC",
+            "20240105_ICC_GFAP",
+            "day3_ICC",
+        ),
+        *("for deconvolution", "not_deconvolved", "undeconvolved", "to be deconvolved", "test-Deconvolution.czi"),
+    ],
+)
 def test_an_ordinary_name_is_no_mark_of_processing(name):
-    assert processing_doubts(name) == ()
-    assert processing_doubts(f"{name}_D3D.dv") == processing_doubts(f"{name}_SIR_ALX.dv") != ()
+    assert not processing_by_name(name)
+    assert processing_by_name(f"{name}_D3D.dv") == processing_by_name(f"{name}_SIR_ALX.dv") != ""
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("Series004_ICC", "Position 2_ICC_ch00", "B7_ICC", "gut_ICC_Merged", "gut_Merged_ICC", "gut_LVCC"),
+        *("a - Deconvolved 12 iterations, Type Blind", "a.nd2 - Denoised", "a_deconvolved"),
+        *("Snap-7-Deconvolution-02", "Snap-7-Deconvolution (defaults)-02", "Snap-7-Airyscan Processing-11"),
+    ],
+)
+def test_the_name_of_any_file_may_mark_it_as_processed(tmp_path, name):
+    tifffile.imwrite(tmp_path / f"{name}.tif", counts((8, 9)))
+    has(tmp_path / f"{name}.tif", processing="its name says")
+
+
+def test_a_cleared_copy_is_known_by_the_raw_image_beside_it(tmp_path):
+    path = write_lif(
+        tmp_path / "a.lif", *(lif_image(name, counts((8, 9)), "YX") for name in ("gut", "gut_ICC", "b_ICC"))
+    )
+    assert [any(one.processing for one in series.optics) for series, _ in read_each(path)] == [False, True, False]
+
+
+@pytest.mark.parametrize("stored", [escape, str], ids=["as text", "as elements"])
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [
+        (element("DeconvolutionApplication", texts(Algorithm="FastIterative"), ID=2), "DeconvolutionApplication"),
+        (element("Stitching", texts(Input="Deconvolution/a.czi", DeconvolutionType="2D"), ID=2), ""),
+    ],
+)
+def test_the_audit_trail_of_a_czi(tmp_path, stored, step, expected):
+    xml = texts(CustomAttributes=texts(AuditTrail=stored(texts(AuditTrail=element("Crop", ID=1) + step))))
+    xml += texts(Information=texts(Instrument=texts(Objectives=texts(Objective=texts(LensNA=1.4)))))
+    has(write_czi(tmp_path / "a.czi", [({"C": 0}, counts((8, 9)))], xml), processing=expected)
+
+
+def converted(folder, *channels, microscope="", inside=""):
+    """The optics of the first channel of an OME-TIFF, taken through a 60×/1.4 lens."""
+    parts = element("Microscope", Model=microscope) + element("Detector", ID="D", Model="Airyscan 2")
+    parts += element("Objective", ID="O", LensNA=1.4, NominalMagnification=60, Immersion="Oil")
+    content = "".join(element("Channel", inside, **channel) for channel in channels) + "<TiffData/>"
+    write_ome(folder / "a.tif", len(channels), {"C": len(channels)}, content, before=element("Instrument", parts))
+    return read_all(folder / "a.tif")[0].optics[0]
+
+
+@pytest.mark.parametrize(
+    ("names", "inside", "expected"),
+    [
+        (["ChA-T2", "ChS1-T1"], "", "Airyscan"),
+        (["ChA"], "", "Airyscan"),
+        (["AF488-T1"], element("DetectorSettings", ID="D"), "Airyscan"),
+        (["ChD-T1"], "", "brightfield"),
+        (["ChA", "ChB"], "", "confocal"),
+        (["ChAT"], "", "confocal"),
+    ],
+)
+def test_a_converted_channel_is_known_by_its_detector(tmp_path, names, inside, expected):
+    assert converted(tmp_path, *(SCANNED | {"Name": name} for name in names), inside=inside).modality == expected
+
+
+@pytest.mark.parametrize(
+    ("recorded", "microscope", "spec", "expected"),
+    [
+        (DYE, "TCS SP8", "confocal", AIRY_UNITS / 3),
+        (DYE | {"AcquisitionMode": "WideField"}, "CSU-W1", "spinning-disk", AIRY_UNITS),
+        (SCANNED, "Leica", "spinning-disk", AIRY_UNITS),
+        ({"AcquisitionMode": SCANNED["AcquisitionMode"]}, "TCS SP8", "confocal:wavelength=520nm", AIRY_UNITS / 3),
+        (DYE, "TCS SP8", "confocal:pinhole=2", 2),
+    ],
+)
+def test_the_recorded_pinhole_is_converted_with_what_is_typed(tmp_path, recorded, microscope, spec, expected):
+    optics = converted(tmp_path, recorded | {"PinholeSize": 50}, microscope=microscope)
+    psf = load_psf(spec, optics=optics, pixel_size_um=(0.1, 0.1))
+    assert float(re.search(r"pinhole=([\d.]+)", psf.spec)[1]) == pytest.approx(expected)
+
+
+def test_a_processed_image_gets_no_optical_model_without_a_word(tmp_path):
+    optics = replace(converted(tmp_path, SCANNED), processing="it is already deconvolved")
+    auto, typed, none = (
+        load_psf(spec, optics=optics, pixel_size_um=(0.1, 0.1)) for spec in ("auto", "gauss:2", "none")
+    )
+    assert (auto.source, none.notes) == ("estimated", ())
+    assert all("already deconvolved" in " ".join(psf.notes) for psf in (auto, typed))

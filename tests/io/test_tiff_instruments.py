@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from image_files import counts, levels, planes_of, read_all, read_each, rewrite, write_ome
 
-from dtgv_cli.common.optics import Optics
+from dtgv_cli.common.optics import Optics, PinholeRecord
 from dtgv_cli.io.images.metadata import Look
 from dtgv_cli.io.images.reader import set_members
 
@@ -278,7 +278,8 @@ def write_lsm(path, count, sizes, tiles=(), lens="C-Apochromat 63x/1.20 W Korr",
 def test_lsm_optics_and_no_z_step_for_one_plane(path):
     write_lsm(path, 1, {})
     series, _ = read_all(path)
-    assert (series.z_step_um, series.optics) == (None, (Optics("confocal", 1.2, 0.52, 0.488, 1.333),))
+    expected = Optics("confocal", 1.2, 0.52, 0.488, 1.333, pinhole_record=PinholeRecord(magnification=63))
+    assert (series.z_step_um, series.optics) == (None, (expected,))
 
 
 @pytest.mark.parametrize(

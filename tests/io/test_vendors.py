@@ -504,7 +504,7 @@ def test_deltavision_with_six_channels_an_unknown_order_or_a_title_of_deconvolut
     edit_header(path, (160, "h", 100), (202, "3h", 435, 470, 595), (676, "h", 676))
     optics = read_all(path)[0].optics
     assert (optics[5].wavelength_um, optics[0].doubts) == (0.676, ())
-    assert "already deconvolved" in read_all(edit_header(path, (304, "8s", b"DECON3D:")))[0].optics[0].doubts[0]
+    assert "already deconvolved" in read_all(edit_header(path, (304, "8s", b"DECON3D:")))[0].optics[0].processing
     assert "unknown order" in read_all(edit_header(path, (182, "h", 40)))[0].warnings[0]
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dtgv_cli.io.images.failures import Unreadable, check_size, reading
+from dtgv_cli.io.images.processing import marked_as_processed, processing_by_name
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.images.suffixes import is_zarr
 
@@ -72,7 +73,8 @@ def open_image(path: Path) -> Iterator[ImageFile]:
             if not series:
                 raise Unreadable("holds no 2-D image; check that it is the right file, and whole")
             check_size((1, 1), sum(one.plane_count for one in series))
-        yield ImageFile(series, set_members(path))
+        evidence = processing_by_name(path.name)
+        yield ImageFile([marked_as_processed(one, evidence) for one in series], set_members(path))
 
 
 def set_members(path: Path) -> tuple[Path, ...]:

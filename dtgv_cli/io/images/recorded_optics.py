@@ -4,17 +4,20 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from dtgv_cli.common.optics import MODELLED, Optics
+from dtgv_cli.common.optics import MODELLED, Optics, PinholeRecord
 from dtgv_cli.io.images.metadata import number
-from dtgv_cli.io.images.pinholes import with_pinhole
 from dtgv_cli.io.images.wavelengths import LONGEST_NM, SHORTEST_NM, TWO_PHOTON_NM, exciting_laser
+from dtgv_cli.psf.pinholes import MAX_AIRY_UNITS, MIN_AIRY_UNITS, with_pinhole
 
 _MEDIA = {"air": 1.0, "dry": 1.0, "water": 1.333, "glyc": 1.46, "sil": 1.406, "oil": 1.515}
-# Words that mean transmitted light wherever they stand in a name, and those that do only on their own.
+# Zeiss names a channel after its detector. Light that reaches a non-descanned detector has not passed the pinhole.
+ZEISS_DETECTORS = {"ChD": "brightfield", "ChA": "Airyscan", "NDD": "two-photon"}
+# These words mean transmitted light wherever they stand in a name.
 _TRANSMITTED_WORD = r"(?<![a-z])(bright ?field|bf|dic|transmitted|transmission|t[- ]?pmt|esid|phase ?contrast)(?![a-z])"
+# These mean it only as the whole name.
 _TRANSMITTED_NAME = r"(td|tl|trans|bright|phase|ph ?[1-3]|(?-i:DIA|Dia))([\W_]+t?\d+x?)*"
-# Of the emission's wavelength. Two photons of a longer one have too little energy to excite the dye.
-_LONGEST_FOR_TWO_PHOTONS = 2.3
+# Two photons of a laser beyond this multiple of the emission's wavelength have too little energy to excite the dye.
+_MAX_TWO_PHOTON_WAVELENGTH_RATIO = 2.3
 
 
 def recorded_optics(
@@ -32,6 +35,7 @@ def recorded_optics(
     magnification: object = None,
     instrument: str = "",
     doubts: tuple[str, ...] = (),
+    processing: str = "",
 ) -> Optics:
     """Values may be text. One that no microscope could have, such as 0 or -1, is taken as not recorded.
 
@@ -68,18 +72,20 @@ def recorded_optics(
                 doubts += (f"it is recorded as confocal, but an excitation at {excitation:g} nm means two photons",)
             else:
                 doubts += (f"its emission at {emission:g} nm is not above its excitation at {excitation:g} nm",)
-    if modality == "two-photon" and emission and (excitation or 0) > _LONGEST_FOR_TWO_PHOTONS * emission:
+    if modality == "two-photon" and emission and (excitation or 0) > _MAX_TWO_PHOTON_WAVELENGTH_RATIO * emission:
         doubts += (f"an emission at {emission:g} nm from a laser at {excitation:g} nm means three photons",)
+    sizes = number(pinhole, MIN_AIRY_UNITS, MAX_AIRY_UNITS), number(pinhole_um, 1e-9), number(magnification, 1, 1000)
     optics = Optics(
         modality=modality,
         na=aperture,
         wavelength_um=emission and emission / 1000,
         excitation_um=excitation and excitation / 1000,
         immersion=index,
-        pinhole=number(pinhole, 0.01, 100),
         doubts=doubts,
+        pinhole_record=PinholeRecord(*sizes, instrument) if any(sizes) else None,
+        processing=processing,
     )
-    return with_pinhole(optics, pinhole_um, magnification, instrument)
+    return with_pinhole(optics)
 
 
 def medium_in_use(set_index: object, set_medium: str, lens_index: object, lens_medium: str) -> dict[str, Any]:
@@ -90,10 +96,15 @@ def medium_in_use(set_index: object, set_medium: str, lens_index: object, lens_m
     return {"immersion": number(set_index, 1, 1.8) or (lens_index if is_designed else None), "medium": set_medium}
 
 
-def processing_doubts(name: str) -> tuple[str, ...]:
-    """softWoRx, LAS X and Huygens mark what they have processed by its name."""
-    is_marked = re.search(r"_(D3D|SIR(?![ -]?[A-Za-z])|Lng|[SL]VCC|[cq]mle)(?![a-z])", name)
-    return ("its name says that it is already deconvolved or reconstructed",) * bool(is_marked)
+def converted_modality(recorded: str | None, name: str, channel_names: Iterable[str]) -> str | None:
+    """The modality of a channel that was converted from Zeiss's files, and kept the name of its detector.
+
+    OME and Imaris have no mode for an Airyscan. A ChB shows that the channels are merely lettered.
+    """
+    if recorded not in (None, "confocal") or any(re.match(r"ChB\b", other) for other in channel_names):
+        return recorded
+    detector = re.fullmatch(r"(ChA|ChD|NDD)[ _]?R?\d*#?(-T\d+)?", name.strip())
+    return ZEISS_DETECTORS[detector[1]] if detector else recorded
 
 
 def _index_of(medium: str | None) -> float | None:

@@ -9,7 +9,7 @@ from tifffile import TiffFile, TiffPage
 
 from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.metadata import microns, number, pixel_size, seconds
-from dtgv_cli.io.images.recorded_optics import if_any, recorded_optics
+from dtgv_cli.io.images.recorded_optics import ZEISS_DETECTORS, if_any, recorded_optics
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.images.tiff.pages import Pages, kind_of
 from dtgv_cli.io.images.wavelengths import band, bands_in, detected_wavelength
@@ -17,8 +17,6 @@ from dtgv_cli.io.images.wavelengths import band, bands_in, detected_wavelength
 # Zeiss's older "Pixel Size" is that of an image this wide, whatever the real width.
 _ZEISS_REFERENCE_WIDTH = 1024
 _OLYMPUS_SIS = 33560
-# By the start of a channel's name. Light that reaches a non-descanned detector has not passed the pinhole.
-_LSM_DETECTORS = {"ChD": "brightfield", "ChA": "Airyscan", "NDD": "two-photon"}
 # The tags for z, y and x.
 _DIGITAL_MICROGRAPH_UNITS, _DIGITAL_MICROGRAPH_SCALES = (65005, 65004, 65003), (65011, 65010, 65009)
 
@@ -174,7 +172,7 @@ def _lsm_optics(metadata: dict[str, Any]) -> list[Optics]:
         found.append(
             recorded_optics(
                 name,
-                next((kind for start, kind in _LSM_DETECTORS.items() if name.startswith(start)), "confocal"),
+                next((kind for start, kind in ZEISS_DETECTORS.items() if name.startswith(start)), "confocal"),
                 emission_nm=detected_wavelength(None, bands or bands_in(detector.get("FilterName", "")), lasers),
                 lasers_nm=lasers,
                 pinhole_um=detector.get("PinholeDiameter"),

@@ -1,11 +1,13 @@
 """A channel's optics in OME-XML, from the parts of its own image's instrument."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from xml.etree.ElementTree import Element
 
 from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.metadata import microns
-from dtgv_cli.io.images.recorded_optics import medium_in_use, processing_doubts, recorded_optics
+from dtgv_cli.io.images.processing import processing_by_name
+from dtgv_cli.io.images.recorded_optics import converted_modality, medium_in_use, recorded_optics
 from dtgv_cli.io.images.wavelengths import Band, band, detected_wavelength, passed
 
 # By AcquisitionMode. Any other mode is named as it stands, and fits no model.
@@ -48,6 +50,12 @@ def channel_optics(channel: Element, image: Element, ome: Element) -> Optics:
         modality = "brightfield"
     elif channel.get("IlluminationType") == "NonLinear" and modality in (None, "confocal"):
         modality = "two-photon"
+    names = [one.get("Name", "") for one in image.iterfind("{*}Pixels/{*}Channel")]
+    modality = converted_modality(modality, channel.get("Name", ""), names)
+    detectors = channel.findall("{*}DetectorSettings")
+    described = (text for part in (*detectors, *_referred(parts, detectors)) for text in part.attrib.values())
+    if modality in (None, "confocal") and "airyscan" in " ".join(described).lower():
+        modality = "Airyscan"
     lasers, excitation = _lasers(channel, parts), _nanometres(channel, "ExcitationWavelength")
     return recorded_optics(
         channel.get("Name", ""),
@@ -60,9 +68,15 @@ def channel_optics(channel: Element, image: Element, ome: Element) -> Optics:
         pinhole_um=microns(channel.get("PinholeSize"), channel.get("PinholeSizeUnit", "um")),
         magnification=lens.get("NominalMagnification") or lens.get("CalibratedMagnification"),
         instrument=_names(parts),
-        doubts=processing_doubts(image.get("Name", "")),
+        processing=processing_by_name(image.get("Name", ""), _image_names(ome)),
         **medium_in_use(setting.get("RefractiveIndex"), setting.get("Medium", ""), None, lens.get("Immersion", "")),
     )
+
+
+@lru_cache(maxsize=1)
+def _image_names(ome: Element) -> frozenset[str]:
+    """The names are cached, since every channel of every well of a plate asks for them."""
+    return frozenset(image.get("Name", "") for image in ome.iterfind("{*}Image"))
 
 
 def _referred(parts: Iterable[Element], references: Iterable[Element]) -> list[Element]:

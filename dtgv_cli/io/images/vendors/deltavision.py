@@ -14,7 +14,7 @@ from mrc.lenses import D as LENSES
 from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.failures import check_size, damaged
 from dtgv_cli.io.images.metadata import highest_count, microns, number, pixel_size, seconds
-from dtgv_cli.io.images.recorded_optics import if_any, processing_doubts, recorded_optics
+from dtgv_cli.io.images.recorded_optics import if_any, recorded_optics
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.images.subsets import account_for_planes, flat_number
 from dtgv_cli.io.images.vendors.uncompressed import uncompressed_series
@@ -80,11 +80,10 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
         split = {"T": {"T": lengths["T"] // count, "P": count}, "P": {}}
         lengths = dict(item for axis, size in lengths.items() for item in split.get(axis, {axis: size}).items())
     sizes = {axis: lengths[axis] for axis in "ITZC" if lengths.get(axis, 1) > 1}
-    doubts = processing_doubts(path.name)
-    if re.search(rb"DECON\w*:|[Dd]econvolved", start[_TITLES_OFFSET:]):
-        doubts = ("its header says that it is already deconvolved",)
+    is_deconvolved = bool(re.search(rb"DECON\w*:|[Dd]econvolved", start[_TITLES_OFFSET:]))
+    processing = "its header says that it is already deconvolved" * is_deconvolved
     optics = [
-        _optics(header.lens_num, wave or recorded(_EMISSION, C=c) or 0, recorded(_EXCITATION, C=c), doubts)
+        _optics(header.lens_num, wave or recorded(_EMISSION, C=c) or 0, recorded(_EXCITATION, C=c), processing)
         for c, wave in enumerate(waves)
     ]
 
@@ -147,7 +146,7 @@ def _length(single: float) -> float | None:
     return microns(f"{single:.7g}", "um")
 
 
-def _optics(lens_number: int, emission_nm: float, excitation_nm: float | None, doubts: tuple[str, ...]) -> Optics:
+def _optics(lens_number: int, emission_nm: float, excitation_nm: float | None, processing: str) -> Optics:
     """The header has only the objective's number. Transmitted light has a wavelength below zero."""
     lens = LENSES.get(lens_number, {})
     return recorded_optics(
@@ -157,5 +156,5 @@ def _optics(lens_number: int, emission_nm: float, excitation_nm: float | None, d
         emission_nm=emission_nm,
         excitation_nm=excitation_nm,
         medium=lens.get("immersion"),
-        doubts=doubts,
+        processing=processing,
     )

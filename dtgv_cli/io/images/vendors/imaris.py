@@ -17,7 +17,7 @@ from dtgv_cli.common.quantities import microns_per
 from dtgv_cli.io.images.chunks import DECODING_COPIES, check_chunk_size, chunk_grid, unstored_warning
 from dtgv_cli.io.images.failures import Unreadable, check_compression_ratio, check_size, damaged
 from dtgv_cli.io.images.metadata import Colour, Look, highest_count, microns, number, pixel_size, seconds
-from dtgv_cli.io.images.recorded_optics import if_any, recorded_optics
+from dtgv_cli.io.images.recorded_optics import converted_modality, if_any, recorded_optics
 from dtgv_cli.io.images.series import Position, Region, Series
 from dtgv_cli.io.images.subsets import account_for_planes, held_parts
 from dtgv_cli.io.images.wavelengths import bands_in, detected_wavelength
@@ -127,7 +127,7 @@ def _series(path: Path, name: str, level: Any, info: Any) -> tuple[list[Series],
         channel_names=names if any(names) else (),
         look=Look(channel_colours=tuple(map(_colour, described))),
         saturation=highest_count(dtype),
-        optics=if_any([_optics(image, channel, _member(info, "Log")) for channel in described]),
+        optics=if_any([_optics(image, channel, _member(info, "Log"), names) for channel in described]),
         warnings=_missing_chunks([groups[key]["Data"] for key in written], volume),
         read_region=read_region,
         decoding_bytes=_decoding_bytes([groups[key]["Data"] for key in written]),
@@ -196,11 +196,12 @@ def _colour(channel: Any) -> Colour:
     return red, green, blue
 
 
-def _optics(image: Any, channel: Any, log: Any) -> Optics:
+def _optics(image: Any, channel: Any, log: Any, names: tuple[str, ...]) -> Optics:
     def either(name: str) -> str:
         return _text(channel, name) or _text(image, name)
 
     mode = either("MicroscopeMode").lower()
+    modality = next((modality for words, modality in _MODALITIES.items() if re.search(words, mode)), None)
     lights = [sum(edges) / 2 for edges in bands_in(_text(channel, "LSMExcitationWavelength"))]
     emission = detected_wavelength(None, bands_in(_text(channel, "LSMEmissionWavelength")), lights)
     if [emission] == lights:
@@ -210,7 +211,7 @@ def _optics(image: Any, channel: Any, log: Any) -> Optics:
     is_deconvolved = log is not None and any("deconvol" in _text(log, entry).lower() for entry in log.attrs)
     return recorded_optics(
         _text(channel, "Name"),
-        next((modality for words, modality in _MODALITIES.items() if re.search(words, mode)), None),
+        converted_modality(modality, _text(channel, "Name"), names),
         na=either("NumericalAperture"),
         emission_nm=emission,
         excitation_nm=lights[0] if len(lights) == 1 else None,
@@ -219,5 +220,5 @@ def _optics(image: Any, channel: Any, log: Any) -> Optics:
         pinhole_um=1e6 * pinhole if pinhole and pinhole < 0.01 else pinhole,
         magnification=either("LensPower").lower().removesuffix("x"),
         instrument=" ".join(map(either, ("ManufactorString", "ManufactorModel", "ManufactorType"))),
-        doubts=("its log says that it is already deconvolved",) * is_deconvolved,
+        processing="its log says that it is already deconvolved" * is_deconvolved,
     )

@@ -18,7 +18,8 @@ import numpy as np
 from dtgv_cli.common.optics import Optics
 from dtgv_cli.io.images.failures import Unreadable, check_size, damaged, left_out_because
 from dtgv_cli.io.images.metadata import Look, highest_count, microns, number, pixel_size, seconds
-from dtgv_cli.io.images.recorded_optics import if_any, processing_doubts, recorded_optics
+from dtgv_cli.io.images.processing import marked_as_processed, processing_by_name
+from dtgv_cli.io.images.recorded_optics import if_any, recorded_optics
 from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.io.images.subsets import account_for_planes, held_parts
 from dtgv_cli.io.images.vendors.uncompressed import uncompressed_series
@@ -64,6 +65,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
         project, blocks = file.xml_element, dict(file.memory_blocks)
     found: list[Series] = []
     stored, failures = 0, list[tuple[str, Exception]]()
+    names = {element.get("Name", "") for element in project.iter("Element")}
     for element in project.iter("Element"):
         name, image, memory = element.get("Name", ""), element.find("Data/Image"), element.find("Memory")
         try:
@@ -74,7 +76,8 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
                 if block is None or not 0 <= block.offset <= path.stat().st_size - block.size:
                     raise damaged(f"the pixels of {name!r} are not all there")
                 series, planes = _read_image(path, name, image, block.offset, block.size)
-                found, stored = found + series, stored + planes
+                found += [marked_as_processed(one, processing_by_name(name, names)) for one in series]
+                stored += planes
         except (Unreadable, KeyError, ValueError) as error:
             failures.append((name, error))
         check_size((1, 1), max(stored, 1))
@@ -95,8 +98,6 @@ def _read_image(path: Path, name: str, image: Element, offset: int, size: int) -
     y, x, tiles = by_axis["Y"], by_axis["X"], by_axis.get("M", _Dimension("M", 1, 0))
     outer = [dimension for dimension in dimensions if dimension.axis not in "YXM"]
     channels = _channels(image, x.stride, is_sweep="E" in by_axis)
-    if doubts := processing_doubts(name):
-        channels = [replace(c, optics=replace(c.optics, doubts=c.optics.doubts + doubts)) for c in channels]
     starts = [start for channel in channels for start in channel.starts]
     check_size((y.size, x.size), len(starts) * tiles.size * math.prod(dimension.size for dimension in outer))
     if len(set(starts)) < len(starts) or min(starts) < 0 or min(dimension.stride for dimension in dimensions) < 1:

@@ -64,8 +64,7 @@ def _optics(entry: Channel, plane: dict[str, Any], settings: dict[str, Any], tex
     if modality == "widefield" and not emission:
         # Fluorescence is the flag's default, so transmitted light often has it.
         doubts += ("it is flagged as fluorescence but has no emission wavelength, so it may be brightfield",)
-    if processing := re.search(r"(Denoise|Clarify)\.ai ON", text + settings.get("sSpecSettings", "")):
-        doubts += (f"it was already processed by {processing[1]}.ai",)
+    network = re.search(r"(Denoise|Clarify)\.ai ON", text + settings.get("sSpecSettings", ""))
     disk = re.search(r"Disk (?:Position|Changer)\W.*?(\d+) ?[µμu]m", text) if modality == "spinning-disk" else None
     power = number(lens.get("dObjectiveMag"), 1) or microscope.objectiveMagnification
     return recorded_optics(
@@ -80,6 +79,7 @@ def _optics(entry: Channel, plane: dict[str, Any], settings: dict[str, Any], tex
         magnification=power and power * (number(settings.get("dObjectiveToPinholeZoom"), 0.1, 10) or 1),
         instrument=" ".join(["Nikon", *re.findall(r"CSU\S+", text)]),
         doubts=doubts,
+        processing=f"it was already processed by {network[1]}.ai" if network else "",
     )
 
 

@@ -1,5 +1,6 @@
 """Zeiss's CZI. Each scene, and each tile of a mosaic, is a series: stitching would invent pixels in the gaps."""
 
+import html
 import math
 import re
 from collections import Counter, defaultdict
@@ -49,6 +50,7 @@ _MODALITIES = {
     "Confocal|LaserScanning": "confocal",
     "WideField": "widefield",
 }
+_RESTORING_STEP = re.compile(r"<(\w*(?:Deconvol|Deblur|Denois|Airyscan|ApoTome)\w*)[^<>]*\sID=", re.IGNORECASE)
 
 
 class _Tile(NamedTuple):
@@ -305,6 +307,7 @@ def _optics(metadata: Element, channel: Element, shown: Element, name: str) -> O
         pinhole_um=channel.findtext("PinholeSize"),
         magnification=objective.findtext("NominalMagnification"),
         instrument="Zeiss " + metadata.findtext("Information/Instrument/Microscopes/Microscope/System", ""),
+        processing=_processing(metadata),
         **medium_in_use(
             metadata.findtext(f"{setting}/RefractiveIndex"),
             metadata.findtext(f"{setting}/Medium", ""),
@@ -312,6 +315,16 @@ def _optics(metadata: Element, channel: Element, shown: Element, name: str) -> O
             objective.findtext("Immersion", ""),
         ),
     )
+
+
+def _processing(metadata: Element) -> str:
+    """ZEN leaves a channel's mode as it was, and lists each step that it has applied in the audit trail.
+
+    The trail is XML, mostly stored as text. A step has an ID, and its parameters have none.
+    """
+    trails = (ElementTree.tostring(trail, "unicode") for trail in metadata.iterfind("CustomAttributes/AuditTrail"))
+    step = _RESTORING_STEP.search(html.unescape("".join(trails)))
+    return f"its audit trail says that ZEN has already processed it ({step[1]})" if step else ""
 
 
 def _parts(metadata: Element, kind: str, references: Iterable[Element]) -> list[Element]:
