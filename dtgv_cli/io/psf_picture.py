@@ -10,6 +10,7 @@ import numpy as np
 
 from dtgv_cli.common.limits import MAX_PSF_FILE_WIDTH
 from dtgv_cli.errors import InputError
+from dtgv_cli.io.channels import channels_by_name
 from dtgv_cli.psf.kernel import PixelSize
 from dtgv_cli.psf.spec import FORMS
 
@@ -56,15 +57,15 @@ def picture_for_channel(spec: str | np.ndarray, channel: int, names: tuple[str, 
     pictures = read_pictures(spec, len(names))
     if len(pictures) == 1:
         return pictures[0], ""
-    if len(pictures) != len(names):
+    own_names = tuple(picture.name for picture in pictures)
+    # The beads may have been imaged in another order than the specimen, or in more colours.
+    if order := channels_by_name(own_names, names):
+        channel = order[channel]
+    elif len(pictures) != len(names):
         raise InputError(
             f"its {len(pictures)} channels differ, and the image has {len(names)}; give a file with one PSF for each "
             "channel, or take one out with `dtgv psf FILE --channel N -o one.tif` and repeat --psf"
         )
-    own_names = tuple(picture.name for picture in pictures)
-    # The beads may have been imaged in another order than the specimen.
-    if len(set(names)) == len(names) and set(names) == set(own_names):
-        channel = own_names.index(names[channel])
     return pictures[channel], channel_in_words(own_names, channel)
 
 

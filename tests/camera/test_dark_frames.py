@@ -10,6 +10,8 @@ from restore_helpers import QUICK, report, save, save_stack, stamps
 
 from dtgv_cli import restore
 from dtgv_cli.camera.stripes import find_stripes
+from dtgv_cli.io.dark_frame import dark_planes, read_dark_planes
+from dtgv_cli.io.images.series import Series
 
 pytestmark = pytest.mark.usefixtures("no_workers")
 GIVEN = {"lam": 5, "direction": 20, "anisotropy": 0.5}
@@ -48,6 +50,41 @@ def test_each_channel_may_have_its_own(dtgv, flags):
     dtgv("restore", "in.tif", *QUICK, *flags.split(), "--uncertainty")
     first, second = tifffile.imread("in.dtgv.tif")
     assert first == pytest.approx(second, abs=1e-2)
+
+
+@pytest.mark.parametrize(("exposures", "hits"), [(2, [1]), (3, [0]), (10, [4]), (10, [2, 3]), (40, [0, 17])])
+def test_cosmic_rays_are_left_out_of_the_mean(exposures, hits):
+    random, offsets = np.random.default_rng(5), dark()
+    offsets[30, 30] = 3000
+    noise = np.where(random.random(offsets.shape) < 0.02, 6, 2)
+    clean = random.normal(offsets, noise, (exposures, *offsets.shape)).round().astype(np.uint16)
+    hit = clean.copy()
+    hit[hits, 10, 10:20] += np.uint16(np.geomspace(100, 30_000, 10))
+    (found,), expected = dark_planes(Series.of_array(hit, "TYX")), clean.mean(axis=0)
+    assert np.abs(found - expected)[10, 10:20].max() < 5
+    assert found[30, 30] == pytest.approx(expected[30, 30])
+    assert np.mean(np.abs(found - expected) > 1e-3) < 0.004
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["green", "Red"], [1, 0]),
+        (["Far red", "Green"], [2, 1]),
+        (["Green"], [1]),
+        (["", "", ""], [0, 1, 2]),
+        (["Red", "GFP", "Cy5"], [0, 1, 2]),
+        (["Green", "RFP", "Cy5"], "do not match the image's Green, RFP, Cy5"),
+    ],
+)
+def test_its_channels_go_by_their_names(tmp_path, names, expected):
+    metadata = {"axes": "CYX", "Channel": {"Name": ["Red", "Green", "Far Red"]}}
+    path = save(tmp_path / "dark.ome.tif", np.arange(3, dtype=np.uint16).repeat(64).reshape(3, 8, 8), metadata=metadata)
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            read_dark_planes(path, names)
+    else:
+        assert [plane.mean() for plane in read_dark_planes(path, names)] == expected
 
 
 def test_one_of_the_wrong_size_is_refused_with_both_sizes(dtgv):
