@@ -85,7 +85,7 @@ def open_source(image: ImageFile, number: int, request: Request, max_bytes: int 
                     f"{len(reference.series)}; give a reference with as many, or with one"
                 )
             truth = reference.series[number if len(reference.series) > 1 else 0]
-        restoration = Restoration(series, settings, blurs, max_bytes, truth, _dark_frames(request))
+        restoration = Restoration(series, settings, blurs, max_bytes, truth, _dark_frames(request, series))
         one_frame = [side for side in restoration.frame_shape[:-2] if side > 1]
         if truth and (
             truth.plane_shape != series.plane_shape or _stacking(truth) not in (one_frame, _stacking(series))
@@ -171,15 +171,16 @@ def _load_psf(spec: str, digest: str | None, **arguments: Any) -> Psf:
         _check_unchanged("the PSF", Path(spec), digest)
 
 
-def _dark_frames(request: Request) -> dict[str, list[np.ndarray]]:
+def _dark_frames(request: Request, series: Series | None = None) -> dict[str, list[np.ndarray]]:
+    channels = series.channel_names if series and len(series.channel_names) == series.channel_count else ()
     pairs = zip(request.settings.backgrounds, request.background_sha256, strict=False)
-    return {str(name): _load_dark_frame(str(name), digest) for name, digest in pairs if digest}
+    return {str(name): _load_dark_frame(str(name), digest, channels) for name, digest in pairs if digest}
 
 
 @lru_cache(maxsize=8)
-def _load_dark_frame(name: str, digest: str) -> list[np.ndarray]:
+def _load_dark_frame(name: str, digest: str, channel_names: tuple[str, ...]) -> list[np.ndarray]:
     try:
-        return read_dark_planes(Path(name))
+        return read_dark_planes(Path(name), channel_names)
     finally:
         _check_unchanged("the dark frame", Path(name), digest)
 

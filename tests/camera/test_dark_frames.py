@@ -87,6 +87,14 @@ def test_its_channels_go_by_their_names(tmp_path, names, expected):
         assert [plane.mean() for plane in read_dark_planes(path, names)] == expected
 
 
+def test_the_command_gives_each_channel_the_dark_frame_of_its_name(dtgv):
+    for name, order, extra in (("in", [0, 1], light((24, 28))), ("dark", [1, 0], np.zeros((24, 28)))):
+        metadata = {"axes": "CYX", "Channel": {"Name": [f"dye {n}" for n in order]}}
+        save(f"{name}.ome.tif", np.uint16([extra + 100 + 7 * n for n in order]), metadata=metadata)
+    dtgv("restore", "in.ome.tif", *QUICK, "--background", "dark.ome.tif", "--max-iter", 2)
+    assert [channel["background"] for channel in report("in.dtgv.json")["channels"]] == [100, 107]
+
+
 def test_one_of_the_wrong_size_is_refused_with_both_sizes(dtgv):
     save("dark.tif", np.uint16(dark()))
     message = dtgv("restore", save("in.tif"), *QUICK, "--background", "dark.tif", status=1).stderr
