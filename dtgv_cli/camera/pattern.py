@@ -12,6 +12,9 @@ from dtgv_cli.camera.observation import finite_range
 from dtgv_cli.camera.stripes import Stripes
 from dtgv_cli.settings import Settings
 
+# A peak of a dark frame is this many times as high as the offset that nine pixels in ten stay within.
+_PEAK_OVER_USUAL_OFFSET = 5
+
 
 @dataclass(frozen=True, eq=False)
 class DarkFrame:
@@ -20,14 +23,26 @@ class DarkFrame:
     level: float
     pattern: np.ndarray
     """Each pixel's offset from that level."""
+    peak_height: float
+    """An offset above this belongs to a hot pixel or a cosmic ray."""
 
     @classmethod
     def of(cls, plane: np.ndarray) -> Self:
         level = max(float(np.median(plane)), 0.0)
-        return cls(level, (plane - level).astype(np.float32))
+        pattern = (plane - level).astype(np.float32)
+        return cls(
+            level, pattern, _PEAK_OVER_USUAL_OFFSET * max(float(np.quantile(np.abs(pattern), 0.9)), 0.01 * level)
+        )
 
     def removed_from(self, image: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        return image - self.pattern[rows, columns]
+        """A peak of the dark frame that the image lacks is a cosmic ray, and is not subtracted."""
+        pattern = self.pattern[rows, columns]
+        corrected = image - pattern
+        is_lacking = (pattern > self.peak_height) & (corrected < self.level - self.peak_height)
+        if is_lacking.any():
+            # A hot pixel that only falls somewhat short of its offset is taken as dark.
+            np.copyto(corrected, np.where(image < self.level + pattern / 2, image, self.level), where=is_lacking)
+        return corrected
 
 
 def without_pattern(

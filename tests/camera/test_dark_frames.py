@@ -66,6 +66,17 @@ def test_cosmic_rays_are_left_out_of_the_mean(exposures, hits):
     assert np.mean(np.abs(found - expected) > 1e-3) < 0.004
 
 
+def test_a_cosmic_ray_in_a_single_exposure_is_not_subtracted_and_a_hot_pixel_is():
+    offsets = dark()
+    offsets[30, 30] = 2000
+    image, hit = light() + offsets, offsets.copy()
+    hit[10, 10] += 4000
+    clean, found = (restore(image, "gauss:1", background=frame, **GIVEN) for frame in (offsets, hit))
+    assert found.warning_codes == clean.warning_codes
+    assert np.abs(found.image - clean.image)[20:].max() < 0.1
+    assert clean.image.max() < 30
+
+
 @pytest.mark.parametrize(
     ("names", "expected"),
     [
