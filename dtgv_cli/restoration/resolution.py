@@ -1,6 +1,10 @@
-"""The resolution along each axis: the finest period at which two independent halves of an image still agree.
+"""The resolution along each axis, by the Fourier correlation of two images whose noise is independent.
 
-Their Fourier correlation is taken in a cone about each axis, and ends where it falls below 1/7.
+"Before" correlates the two halves of the exposure. "After" correlates the restoration of each half with the other half
+as it was recorded. Two restorations would also agree wherever the regulariser treats them alike, down to the pixel,
+whereas a recorded half can confirm only what the microscope has passed.
+
+The correlation is taken in a sector about each axis, and the resolution is the period at which it falls below 1/7.
 """
 
 import numpy as np
@@ -10,40 +14,46 @@ from dtgv_cli.arrays.fourier import tukey_window
 
 _SHELLS = 32
 _THRESHOLD = 1 / 7
-# Shells are joined until they hold so many frequencies, since a few may fall below the threshold by chance.
-_LEAST_FREQUENCIES = 24
-# cos² of the cone's half angle, which is 30°.
-_CONE = 0.75
-# The share of each side that fades out, since both halves would agree on the borders.
-_TAPER = 0.25
-# Of a larger image, so many pixels at a time are transformed along each axis.
-_PIECE_SIDE, _MOST_PIECES = {2: 256, 3: 128}, 16
+# Shells are joined until they hold this many frequencies, since a few may fall below the threshold by chance.
+_MIN_FREQUENCIES_PER_SHELL = 24
+# The chance correlation of n frequencies is about 1/√n. At least one shell must exceed this multiple of that.
+_MIN_Z_SCORE = 2.5
+_SECTOR_HALF_ANGLE_DEG = 30
+# This share of each side fades out, since both images have the same jump at their borders.
+_TAPER_SHARE = 0.25
+# A larger image is transformed in pieces of this side, by its number of axes.
+_PIECE_SIDE_PIXELS = {2: 256, 3: 128}
+_MAX_PIECES = 16
+# The Laplacian costs a pixel at each end of an axis, so it leaves out shorter axes than this.
+_MIN_FILTERED_SIDE_PIXELS = 8
 
 Resolution = dict[str, list[float | None]]
-"""Under "before" and "after", a length in pixels for each axis, or None where the halves share nothing."""
+"""Under "before" and "after", a length in pixels for each axis, or None where the images share nothing."""
 
 
 def correlation_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each axis and shell: the cross power, the power of each half, and the number of frequencies.
+    """For each axis and shell: the cross power, the power of each image, and the number of frequencies.
 
-    Those of blocks and frames add up.
+    The sums of blocks and frames add up. NaN marks the pixels to ignore.
     """
-    counts = [-(-side // _PIECE_SIDE[first.ndim]) for side in first.shape]
-    shape = [side // count for side, count in zip(first.shape, counts, strict=True)]
-    window = tukey_window(shape, _TAPER)
+    counts = [-(-side // _PIECE_SIDE_PIXELS[first.ndim]) for side in first.shape]
+    sides = [side // count for side, count in zip(first.shape, counts, strict=True)]
+    shape = [side - 2 * (side >= _MIN_FILTERED_SIDE_PIXELS) for side in sides]
+    window = tukey_window(shape, _TAPER_SHARE)
     frequencies = np.ix_(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]))
     radius = np.sqrt(sum(k**2 for k in frequencies))
     shells = (2 * _SHELLS * radius + 0.5).astype(int)
-    cones = [(k**2 >= _CONE * radius**2) & (radius > 0) & (shells <= _SHELLS) for k in frequencies]
+    least_along = np.cos(np.radians(_SECTOR_HALF_ANGLE_DEG)) * radius
+    sectors = [(np.abs(k) >= least_along) & (radius > 0) & (shells <= _SHELLS) for k in frequencies]
     sums = np.zeros((first.ndim, 4, _SHELLS + 1))
     places = list(np.ndindex(*counts))
-    for place in places[:: -(-len(places) // _MOST_PIECES)]:
-        piece = tuple(slice(at * side, (at + 1) * side) for at, side in zip(place, shape, strict=True))
-        spectra = [scipy.fft.rfftn(_centred(half[piece], window)) for half in (first, second)]
-        for of_axis, cone in zip(sums, cones, strict=True):
-            a, b = (spectrum[cone].astype(np.complex128) for spectrum in spectra)
+    for place in places[:: -(-len(places) // _MAX_PIECES)]:
+        piece = tuple(slice(at * side, (at + 1) * side) for at, side in zip(place, sides, strict=True))
+        spectra = [scipy.fft.rfftn(window * _prewhitened(image[piece], shape)) for image in (first, second)]
+        for of_axis, sector in zip(sums, sectors, strict=True):
+            a, b = (spectrum[sector].astype(np.complex128) for spectrum in spectra)
             for total, power in zip(of_axis, ((a * b.conj()).real, abs(a) ** 2, abs(b) ** 2, None), strict=True):
-                total += np.bincount(shells[cone], power, _SHELLS + 1)
+                total += np.bincount(shells[sector], power, _SHELLS + 1)
     return sums
 
 
@@ -52,23 +62,36 @@ def resolution_of(sums: np.ndarray) -> Resolution:
     return {name: list(map(_finest_period, own)) for name, own in zip(("before", "after"), sums, strict=True)}
 
 
+def _prewhitened(piece: np.ndarray, shape: list[int]) -> np.ndarray:
+    """The piece's Laplacian, cut to this shape.
+
+    A filter does not change the correlation at any frequency. This one damps the strong low frequencies, which the
+    window would spread over the whole spectrum of both images alike.
+    """
+    filtered = np.zeros_like(piece)
+    for axis in np.flatnonzero(np.less(shape, piece.shape)):
+        filtered += scipy.ndimage.correlate1d(piece, [1, -2, 1], axis)
+    inner = tuple(slice((side - kept) // 2, (side + kept) // 2) for side, kept in zip(piece.shape, shape, strict=True))
+    return np.nan_to_num(filtered[inner], nan=0, posinf=0, neginf=0)
+
+
 def _finest_period(sums: np.ndarray) -> float | None:
-    cross, first, second, counts = sums[:, sums[1] * sums[2] > 0]
+    is_used = sums[1] * sums[2] > 0
+    cross, first, second, counts = sums[:, is_used]
     if not counts.size:
         return None
-    joined = np.unique((np.cumsum(counts) - counts) // _LEAST_FREQUENCIES, return_inverse=True)[1]
+    joined = np.unique((np.cumsum(counts) - counts) // _MIN_FREQUENCIES_PER_SHELL, return_inverse=True)[1]
+    sizes = np.bincount(joined, counts)
     shells, correlation = (
-        np.bincount(joined, counts * values) / np.bincount(joined, counts)
-        for values in (np.flatnonzero(sums[1] * sums[2] > 0), cross / np.sqrt(first * second))
+        np.bincount(joined, counts * values) / sizes
+        for values in (np.flatnonzero(is_used), cross / np.sqrt(first * second))
     )
+    z_scores = correlation * np.sqrt(sizes)
     correlation = np.convolve(np.pad(correlation, 1, "edge"), [0.25, 0.5, 0.25], "valid")
-    if (correlation >= _THRESHOLD).all():
-        return 2.0
-    if not (end := int(np.argmax(correlation < _THRESHOLD))):
+    end = int(np.argmax(np.append(correlation, 0) < _THRESHOLD))
+    if z_scores[:end].max(initial=0) < _MIN_Z_SCORE:
         return None
+    if end == len(correlation):
+        return 2.0
     shell = np.interp(_THRESHOLD, correlation[[end, end - 1]], shells[[end, end - 1]])
     return round(2 * _SHELLS / max(float(shell), 0.5), 2)
-
-
-def _centred(piece: np.ndarray, window: np.ndarray) -> np.ndarray:
-    return (piece - np.float32(np.sum(piece * window, dtype=np.float64) / window.sum())) * window

@@ -86,3 +86,10 @@ def test_the_resolution_is_where_the_shared_spectrum_ends(periods):
     shared = np.fft.ifftn(np.fft.fftn(random.normal(size=shape)) * passed).real
     sums = correlation_sums(*(100 + shared + random.normal(0, 1, shape) for _ in range(2)))
     assert resolution_of(np.array([sums, sums]))["before"] == pytest.approx(periods, rel=0.2)
+
+
+def test_noise_and_a_slope_have_no_resolution():
+    random, slope = np.random.default_rng(5), np.add.outer(np.arange(96), 3 * np.arange(96))
+    sums = [correlation_sums(*random.normal(slope, 1, (2, 96, 96))) for _ in range(20)]
+    lengths = [length for one in sums for length in resolution_of(np.array([one, one]))["before"]]
+    assert lengths.count(None) >= 38
