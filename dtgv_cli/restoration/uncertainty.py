@@ -64,15 +64,21 @@ def error_of_block(
         if progress:
             progress((done + fraction) / 2)
 
+    def second_half(_: np.ndarray, seen: Observation) -> Observation:
+        # Each restored half is correlated with the other half as it was recorded.
+        difference, unit = drawn.pop(), seen.scale.unit
+        sums.append(correlation_sums(part.pixels, unit * (seen.b - difference)[kept]))
+        recorded_first.append(unit * (seen.b + difference)[kept])
+        return half(seen, difference, -1)
+
+    recorded_first: list[np.ndarray] = []
     part = frame.restore(block, of_half, survey, threads, partial(advance, 0), first_half)
-    other = frame.restore(
-        block, of_half, survey or part.survey, threads, partial(advance, 1), lambda _, seen: half(seen, drawn.pop(), -1)
-    )
+    other = frame.restore(block, of_half, survey or part.survey, threads, partial(advance, 1), second_half)
     first, second = part.pixels, other.pixels
+    sums[1] += correlation_sums(second, recorded_first.pop())
     known = np.isfinite(first)
     if not known.all():
         first[~known] = second[~known] = first.mean(where=known) if known.any() else 0
-    sums.append(correlation_sums(first, second))
     return ErrorPart(block, standard_error(first, second, known), np.array(sums))
 
 

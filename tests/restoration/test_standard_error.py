@@ -93,3 +93,13 @@ def test_noise_and_a_slope_have_no_resolution():
     sums = [correlation_sums(*random.normal(slope, 1, (2, 96, 96))) for _ in range(20)]
     lengths = [length for one in sums for length in resolution_of(np.array([one, one]))["before"]]
     assert lengths.count(None) >= 38
+
+
+@pytest.mark.parametrize(("scene", "finest"), [("wave", 8), ("spots", 3)])
+def test_the_resolution_after_is_no_finer_than_what_was_recorded(scene, finest):
+    """The wave is 24 pixels long. At a period of 3 pixels the blur passes a six-thousandth of a spot."""
+    random, x = np.random.default_rng(6), np.indices((96, 96))[1]
+    spots = 4000 * ndimage.gaussian_filter(1.0 * (random.random(x.shape) < 0.004), 2)
+    light = 5 + (spots if scene == "spots" else 100 * (1 + np.cos(2 * np.pi * x / 24)))
+    found = restore(random.poisson(light), "gauss:2", direction="none", uncertainty=True).resolution
+    assert finest < found["after"][1] < 1.2 * found["before"][1]
