@@ -73,11 +73,11 @@ def write_histograms(path: Path, histograms: Sequence[Histogram]) -> None:
     # Excel needs the byte-order mark only for accents, and other programs trip over it.
     is_ascii = all(one.path.isascii() for one in histograms)
     with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
-        writer = csv.DictWriter(file, columns, extrasaction="ignore")
-        writer.writeheader()
+        csv.writer(file).writerow(columns)
+        writer = csv.DictWriter(file, columns, extrasaction="ignore", quoting=csv.QUOTE_NONNUMERIC)
         for one in histograms:
             source = {"path": cell(one.path), "series": one.series, "index": describe_index(one.index)}
             for (row, column), share in np.ndenumerate(one.shares):
                 elevation = BIN_DEG * row - 90 if len(one.shares) > 1 else None
                 angles = {"theta_deg": BIN_DEG * (column + 1) - 90, "elevation_deg": elevation}
-                writer.writerow(source | angles | {"share": f"{share:.9g}"})
+                writer.writerow(source | angles | {"share": float(f"{share:.9g}")})

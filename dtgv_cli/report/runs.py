@@ -1,6 +1,7 @@
 """The runs in some folders: those that failed, and the finished ones, with those that need a look first."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,7 +23,7 @@ class Run:
     name: str
     """The result's path from the folder that was given."""
     loss: str = ""
-    """What has become of the result, if it is no longer as it was written."""
+    """What has become of the result or its standard error, if either is no longer as it was written."""
 
     @property
     def dims(self) -> int:
@@ -142,11 +143,22 @@ def metrics_of(plane: dict[str, Any]) -> list[float | None]:
 
 
 def _loss(report: Report) -> str:
-    try:
-        changes = find_changes(report.result_path, report.content["output"]["bytes"])
-    except OSError:
-        return "the result is missing"
-    return "the result has changed" * (changes.is_damaged or changes.is_edited)
+    """Says which of the files that the report names are missing or changed."""
+    result = report.result_path
+    files = {"the result": (result, report.content["output"]["bytes"])}
+    if report.error_bytes is not None:
+        # The error's name follows the result's, which may have been renamed with it.
+        error = result.with_name(re.sub(r"(?i)(\.ome)?\.[^.]*$", r".error\g<0>", result.name, count=1))
+        files[f"its standard error {error.name}"] = error, report.error_bytes
+    losses = []
+    for name, (path, size) in files.items():
+        try:
+            changes = find_changes(path, size)
+        except OSError:
+            losses.append(f"{name} is missing")
+        else:
+            losses += [f"{name} has changed"] * (changes.is_damaged or changes.is_edited)
+    return ", and ".join(losses)
 
 
 def _traces_of_runs(folder: Path, unreadable: list[str]) -> Iterator[Path]:

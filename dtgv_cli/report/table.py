@@ -1,6 +1,7 @@
 """The CSV of `dtgv report`: a row for each restored plane, and one for each failed input."""
 
 import csv
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +17,6 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def write_table(path: Path, found: Survey) -> None:
     # Without the byte-order mark, Excel reads the accents in a legacy code page.
     with path.open("w", encoding="utf-8-sig", newline="") as file:
-        # Quotes also keep a name with a semicolon in one cell where a spreadsheet splits at those.
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         csv.writer(file).writerow(_COLUMNS)
         writer.writerows([cell(value) for value in row] for run in found.runs for row in _rows(run))
@@ -45,4 +45,6 @@ def cell(value: object) -> object:
     if not isinstance(value, str):
         return value
     # The apostrophe tells a spreadsheet that this is text, and no formula.
-    return "'" * value.lstrip().startswith(_FORMULA_STARTS) + printable(value)
+    text = "'" * value.lstrip().startswith(_FORMULA_STARTS) + printable(value)
+    # Where a spreadsheet splits at semicolons, quotes protect only the first cell of a row.
+    return re.sub(r';(?="*[=+@-])', ";'", text)

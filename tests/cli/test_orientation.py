@@ -88,6 +88,14 @@ def test_a_plane_in_words_and_as_a_histogram(dtgv):
     assert found(dtgv, "a.tif", "--window", "2um", "--pixel-size", "500nm")[0]["window_px"] == pytest.approx(4)
 
 
+def test_a_name_in_the_histogram_is_no_formula_where_semicolons_divide_the_cells(dtgv):
+    tifffile.imwrite("a;@b;c.tif", np.eye(40))
+    dtgv("direction", "a;@b;c.tif", "--csv", "a.csv")
+    with open("a.csv", newline="") as file:
+        assert {len(row) for row in csv.reader(file, delimiter=";")} == {1}
+    assert rows_of("a.csv")[0]["path"] == "a;'@b;c.tif"
+
+
 def test_pixels_that_are_not_square_leave_the_tensor_as_in_the_sample(dtgv):
     rods = draw("crossed", (240, 200), 5, 3, fill=0.25)
     tifffile.imwrite(

@@ -97,7 +97,20 @@ def test_names_and_metadata_stay_text(dtgv):
     assert not {"b", "script"} & {tag for tag, _ in page.tags}
     assert all(text in page.text for text in (AWKWARD_NAME, *names))
     first = rows("table.csv")[0]
-    assert (first["result"], first["channel_name"]) == (f"'{AWKWARD_NAME}.dtgv.tif", f"'{names[0]}")
+    assert (first["result"], first["channel_name"]) == (f"'{AWKWARD_NAME}.dtgv.tif", "'@SUM(1);'=2")
+    with open("table.csv", encoding="utf-8-sig", newline="") as file:
+        assert not [cell for row in csv.reader(file, delimiter=";") for cell in row if cell.startswith("=")]
+
+
+@pytest.mark.parametrize(
+    ("harm", "words"), [(os.remove, "is missing"), (lambda path: os.truncate(path, 900), "has changed")]
+)
+def test_a_lost_standard_error_is_told(dtgv, harm, words):
+    tifffile.imwrite("in.tif", stripes(30))
+    dtgv("restore", "in.tif", *QUICK, "--uncertainty", "--max-iter", 2, "-o", "out.ome.tif")
+    dtgv("report", ".")
+    harm("out.error.ome.tif")
+    assert f"its standard error out.error.ome.tif {words}" in dtgv("report", ".", status=1).stderr
 
 
 @pytest.mark.parametrize(
