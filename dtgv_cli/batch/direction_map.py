@@ -73,7 +73,7 @@ def _map_layer(frame: Frame, cleaning: Cleaning, bins: tuple[int, ...], first: i
             box.append(slice(start * size, min(part.stop + MAP_REACH, side) * size))
             inner.append(slice(part.start - start, part.stop - start))
         pixels, masked = frame.read(tuple(box))
-        outside = cleaning.outside(pixels, masked)
+        outside = cleaning.outside(pixels, masked, tuple(box))
         block = filled(inside_only(pixels, outside, tuple(box), cleaning))[0]
         vectors, coherence = direction_map(binned(whole_boxes(block, bins), bins), spacing, tuple(inner))
         if outside is not None:

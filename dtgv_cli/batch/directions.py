@@ -17,8 +17,9 @@ from dtgv_cli.io.images.numbering import label_of
 from dtgv_cli.io.images.reader import ImageFile
 from dtgv_cli.io.images.sequence import find_sequences, open_input
 from dtgv_cli.io.images.series import Index, Series
+from dtgv_cli.io.masks import without_colours
 from dtgv_cli.orientation.frame import Box, Frame
-from dtgv_cli.orientation.options import blur_of, spacing_of, window_in_pixels
+from dtgv_cli.orientation.options import make_frame
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.report.wording import describe_index
 from dtgv_cli.settings import RunOptions, Settings
@@ -53,18 +54,23 @@ class StoredFrame:
     shape: tuple[int, ...]
     dtype: np.dtype
     series: Series | None
+    is_mask: bool = False
 
     def __getitem__(self, box: Box) -> np.ndarray:
         if self.series is None:
             with self.input.open(check_all=False) as image:
-                return image.series[self.number].read_block(self.index, box, self.depth_axis)
+                series = image.series[self.number]
+                return (without_colours(series) if self.is_mask else series).read_block(
+                    self.index, box, self.depth_axis
+                )
         if self.depth_axis:
             return self.series.read_block(self.index, box, self.depth_axis)
         return _last_planes(self.series, frozenset(self.index.items()))[box]
 
     def __reduce__(self) -> tuple[Any, ...]:
         anywhere = replace(self.input, files=tuple(map(absolute, self.input.files)))
-        return StoredFrame, (anywhere, self.number, self.index, self.depth_axis, self.shape, self.dtype, None)
+        layout = self.number, self.index, self.depth_axis, self.shape, self.dtype
+        return StoredFrame, (anywhere, *layout, None, self.is_mask)
 
 
 @dataclass(frozen=True)
@@ -127,24 +133,22 @@ class Specimen:
         self, index: Index, settings: Settings, mask: 'Specimen | Literal["auto", "none"]', window: Length | None
     ) -> Frame:
         series = self.series
-        spacing = spacing_of(len(self.shape), series.pixel_size_um, series.z_step_um)
-        psf = self._psf(settings, series.channel_of(index)) if settings.psf else None
-        return Frame(
+        return make_frame(
             StoredFrame(self.input, self.number, index, self.depth_axis, self.shape, series.dtype, series),
-            spacing,
+            series.pixel_size_um,
+            series.z_step_um,
             mask if isinstance(mask, str) else mask.as_mask_of(self, index),
-            blur_of(psf, spacing) if psf else None,
-            window_in_pixels(window, series.pixel_size_um),
-            psf.notes if psf else (),
+            window,
+            functools.partial(self._psf, settings, series.channel_of(index)) if settings.psf else None,
             self.label(index),
         )
 
     def as_mask_of(self, specimen: "Specimen", index: Index) -> StoredFrame:
         """Each of its axes is one of the specimen's: that of the same name, or else the only one that is as long."""
-        own, theirs, matched = self.series, specimen.series, {}
+        own, theirs, matched = without_colours(self.series), specimen.series, {}
         for axis, size in own.sizes.items():
             fitting = [other for other, length in theirs.sizes.items() if length == size]
-            if size > 1 and axis != "S":
+            if size > 1:
                 matched[axis] = axis if axis in fitting else fitting[0] if len(fitting) == 1 else ""
         if "" in matched.values() or own.plane_shape not in (theirs.plane_shape, specimen.shape[-2:]):
             raise InputError(
@@ -153,7 +157,8 @@ class Specimen:
             )
         depth_axis = next((axis for axis, other in matched.items() if other == specimen.depth_axis), None)
         at = {axis: index.get(matched.get(axis, ""), 0) for axis in own.sizes if axis != depth_axis}
-        return StoredFrame(self.input, 0, at, depth_axis, specimen.shape[-3 if depth_axis else -2 :], own.dtype, own)
+        shape = specimen.shape[-3 if depth_axis else -2 :]
+        return StoredFrame(self.input, 0, at, depth_axis, shape, own.dtype, own, is_mask=True)
 
     def _psf(self, settings: Settings, channel: int) -> Psf:
         from dtgv_cli.io.psf_file import load_psf, specs_by_channel
@@ -204,13 +209,13 @@ def specimens(inputs: Sequence[Input], settings: Settings) -> Iterator[Specimen 
 
     A specimen can be read until the next one is asked for.
     """
-    seen: set[Path] = set()
+    read: set[Path] = set()
     for one in inputs:
-        if absolute(one.path) in seen:
+        if absolute(one.path) in read:
             continue
         try:
             with one.open() as image:
-                seen.update(map(absolute, image.files))
+                read.update(map(absolute, image.files))
                 for number, series in enumerate(image.series):
                     size, step = settings.pixel_size_um, settings.z_step_um or series.z_step_um
                     series = replace(

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     "--mask",
     metavar="auto|none|FILE",
     default="auto",
-    help="Where the specimen is. auto leaves out air, no-data and the specimen's surface. A file is 0 outside.  [auto]",
+    help="Where the specimen is. auto leaves out air, no-data, a banner and the surface. A file is 0 outside.  [auto]",
 )
 @click.option(
     "--psf",
@@ -216,7 +216,7 @@ class _Run:
                 is_named = str(error).startswith(tuple(map(str, specimen.input.files)))
                 self.failures.append(str(error) if is_named else f"{label}: {error}")
         if any(masked):
-            what = "air, no-data" if self.mask == "auto" else "the outside"
+            what = "air, no-data, any banner" if self.mask == "auto" else "the outside"
             share = sum(masked) / len(masked)
             log.info("%s: the mask left out %.0f%% of it: %s and the surface", specimen.name, 100 * share, what)
         for warning, (first, *others) in warned.items():

@@ -27,9 +27,12 @@ MAP_REACH = _WINDOW_RADIUS + 2
 """How many binned voxels around a place decide its direction."""
 
 
-def bins_for(shape: Sequence[int], z_ratio: float) -> tuple[int, ...]:
-    """How many voxels to bin along each axis, for a grid that is about as fine in z as in x and y."""
-    lateral = min(max(round(z_ratio), 2), 4)
+def bins_for(shape: Sequence[int], z_ratio: float, *, is_fine: bool = False) -> tuple[int, ...]:
+    """How many voxels to bin along each axis, for a grid that is about as fine in z as in x and y.
+
+    A grid that `is_fine` keeps the pixels of a plane, for fibres so close that binning would alias them.
+    """
+    lateral = 1 if is_fine else min(max(round(z_ratio), 2), 4)
     wanted = (round(lateral / z_ratio), lateral, lateral)[-len(shape) :]
     return tuple(max(1, min(size, side // _LEAST_BINS)) for size, side in zip(wanted, shape, strict=True))
 

@@ -8,6 +8,7 @@ plane numbers.
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy
@@ -17,17 +18,23 @@ from dtgv_cli.arrays.fourier import fast_length, tukey_window
 from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.direction.local import bins_for, cell_tensors, fibre_directions, gradients, only_inside
 
-# The image is filtered by a Laplacian of Gaussian of this σ, in pixels, which leaves nothing above this frequency.
-# Lower frequencies tell the angle less exactly, and higher ones are noise.
-_SIGMA, _HIGHEST_FREQUENCY = 4.0, 1.0
-_BLOCK_SIDE, _LEAST_SPECTRUM = 768, 384
-_TAPER = 0.15
-_BINS = 1440
-_DOUBLED = np.exp(2j * np.pi * np.arange(_BINS) / _BINS)
+EDGE_SIGMA_PIXELS = 4.0
+"""A plane is filtered by a Laplacian of Gaussian of this σ. A wider one tells the angle less exactly, and a narrower
+one passes more noise."""
+# The filter passes nothing above this angular frequency, in radians per σ.
+_MAX_FREQUENCY_PER_SIGMA = 4.0
+_BLOCK_SIDE_PIXELS = 768
+# A smaller block is padded to this side, since a coarse spectrum would draw the answer to the few angles that it has.
+_MIN_SPECTRUM_SIDE = 384
+# This share of each side fades out, since the borders would count as edges along the axes.
+_TAPER_SHARE = 0.15
+_ANGLE_BINS = 1440
+_DOUBLED_ANGLES = np.exp(2j * np.pi * np.arange(_ANGLE_BINS) / _ANGLE_BINS)
 _REFINEMENTS = 3
 
-# A volume is cut into blocks, and these into cells that each give one direction. Both sides are in binned voxels.
-_VOLUME_BLOCK, _CELL = 96, 4
+# A volume is cut into blocks, and these into cells that each give one direction.
+_BLOCK_SIDE_BINNED_VOXELS = 96
+_CELL_SIDE_BINNED_VOXELS = 4
 # Directions are sorted by the face of a cube that they point to, with this many bins along a face's side.
 _FACE_BINS = 16
 
@@ -73,16 +80,22 @@ def global_direction(image: np.ndarray, threads: int = 1, z_ratio: float = 1.0) 
 
 
 def energy_by_angle(
-    image: np.ndarray, threads: int = 1, z_ratio: float = 1.0, outside: np.ndarray | None = None
+    image: np.ndarray,
+    threads: int = 1,
+    z_ratio: float = 1.0,
+    outside: np.ndarray | None = None,
+    sigma: float = EDGE_SIGMA_PIXELS,
 ) -> np.ndarray:
     """A histogram over 180°, or over all directions for a volume. Those of an image's parts may be added.
 
-    A volume's voxels that are `outside` take no part.
+    A volume's voxels that are `outside` take no part. A smaller `sigma` suits closer fibres, and leaves a volume's
+    planes unbinned.
     """
     if image.ndim == 3:
-        bins = bins_for(image.shape, z_ratio)
+        bins = bins_for(image.shape, z_ratio, is_fine=sigma < EDGE_SIGMA_PIXELS)
         cuts = (
-            split(side, math.ceil(side / size / _VOLUME_BLOCK)) for side, size in zip(image.shape, bins, strict=True)
+            split(side, math.ceil(side / size / _BLOCK_SIDE_BINNED_VOXELS))
+            for side, size in zip(image.shape, bins, strict=True)
         )
         boxes = (tuple(slice(part.start, part.stop) for part in box) for box in itertools.product(*cuts))
 
@@ -90,54 +103,55 @@ def energy_by_angle(
             return _energy_of_box(image[box], bins, z_ratio, None if outside is None else outside[box])
 
         return np.sum(map_threads(of_box, boxes, threads), axis=0)
-    blocks = itertools.product(*(split(side, math.ceil(side / _BLOCK_SIDE)) for side in image.shape))
+    blocks = itertools.product(*(split(side, math.ceil(side / _BLOCK_SIDE_PIXELS)) for side in image.shape))
     windows = (image[rows.start : rows.stop, columns.start : columns.stop] for rows, columns in blocks)
-    return np.sum(map_threads(_energy_of_block, windows, threads), axis=0)
+    return np.sum(map_threads(partial(_energy_of_block, sigma=sigma), windows, threads), axis=0)
 
 
 def direction_of(energy: np.ndarray) -> Direction:
-    """The mean of the doubled angles, as a structure tensor takes it.
+    """The circular mean of the doubled angles, which is a structure tensor's direction.
 
-    Fibre ends and uneven light pull it aside, so it is taken again with less weight on the angles far from it.
+    Fibre ends and uneven light pull that mean aside, so it is iteratively reweighted against the angles far from it.
     """
     if energy.ndim > 1:
         return _direction_in_volume(energy)
     if not energy.any():
         return Direction(0.0, 0.0)
-    mean = np.sum(energy * _DOUBLED) / energy.sum()
+    mean = np.sum(energy * _DOUBLED_ANGLES) / energy.sum()
     coherence = min(float(abs(mean)), 1.0)
     for _ in range(_REFINEMENTS):
-        near = energy * np.exp((np.real(_DOUBLED * np.exp(-1j * np.angle(mean))) - 1) * coherence / (1.01 - coherence))
-        mean = np.sum(near * _DOUBLED)
+        near = energy * np.exp(
+            (np.real(_DOUBLED_ANGLES * np.exp(-1j * np.angle(mean))) - 1) * coherence / (1.01 - coherence)
+        )
+        mean = np.sum(near * _DOUBLED_ANGLES)
     return Direction(wrap_degrees(math.degrees(np.angle(mean) / 2)), coherence)
 
 
-def _energy_of_block(block: np.ndarray) -> np.ndarray:
-    # The borders would count as edges along the axes, so they fade out.
-    faded = (block - block.mean(dtype=np.float64)).astype(np.float32) * tukey_window(block.shape, _TAPER)
-    # A coarse spectrum would draw the answer to the few angles that it has.
-    height, width = (fast_length(max(side, _LEAST_SPECTRUM)) for side in block.shape)
+def _energy_of_block(block: np.ndarray, sigma: float) -> np.ndarray:
+    faded = (block - block.mean(dtype=np.float64)).astype(np.float32) * tukey_window(block.shape, _TAPER_SHARE)
+    height, width = (fast_length(max(side, _MIN_SPECTRUM_SIDE)) for side in block.shape)
     ky, kx = 2 * np.pi * np.fft.fftfreq(height), 2 * np.pi * np.fft.rfftfreq(width)
-    rows, kx = np.abs(ky) < _HIGHEST_FREQUENCY, kx[kx < _HIGHEST_FREQUENCY]
+    highest = _MAX_FREQUENCY_PER_SIGMA / sigma
+    rows, kx = np.abs(ky) < highest, kx[kx < highest]
     spectrum = np.fft.fft(np.fft.rfft(faded, width, norm="ortho")[:, : len(kx)], height, axis=0, norm="ortho")[rows]
     ky = ky[rows, None]
     squared = ky**2 + kx**2
-    energy = np.abs(spectrum).astype(np.float64) ** 2 * squared**2 * np.exp(-(_SIGMA**2) * squared)
+    energy = np.abs(spectrum).astype(np.float64) ** 2 * squared**2 * np.exp(-(sigma**2) * squared)
     # The half spectrum holds the first column twice, and the others once.
     energy[:, 0] /= 2
-    bins = np.rint(np.arctan2(kx, ky) / np.pi * _BINS).astype(int) % _BINS
-    return np.bincount(bins.ravel(), energy.ravel(), _BINS)
+    bins = np.rint(np.arctan2(kx, ky) / np.pi * _ANGLE_BINS).astype(int) % _ANGLE_BINS
+    return np.bincount(bins.ravel(), energy.ravel(), _ANGLE_BINS)
 
 
 def _energy_of_box(box: np.ndarray, bins: tuple[int, ...], z_ratio: float, outside: np.ndarray | None) -> np.ndarray:
-    """The weighted sum of t tᵀ over the cells whose direction t falls in each bin. Last comes their weighted coherence.
+    """The weighted sum of t tᵀ over the cells whose direction t falls in each bin, and last the cells' coherence.
 
     One structure tensor for the whole box would point along z wherever fibres cross, since the blur is longest there.
     """
     derivatives, scales = gradients(binned(whole_boxes(box, bins), bins))
     if outside is not None:
         derivatives = only_inside(derivatives, binned(whole_boxes(outside, bins), bins) > 0)
-    tensors = cell_tensors(derivatives, _CELL).astype(np.float64)
+    tensors = cell_tensors(derivatives, _CELL_SIDE_BINNED_VOXELS).astype(np.float64)
     for axis in range(3):
         tensors = scipy.ndimage.correlate1d(tensors, [1, 2, 1], axis, mode="constant")
     tensors = tensors.reshape(-1, 3, 3)
@@ -158,15 +172,15 @@ def _energy_of_box(box: np.ndarray, bins: tuple[int, ...], z_ratio: float, outsi
 
 def _direction_in_volume(histogram: np.ndarray) -> Direction:
     """The main axis of the orientation tensor, refined as in a plane."""
-    histogram, clarity = histogram[:-1], histogram[-1, 0, 0]
+    histogram, coherence_sum = histogram[:-1], histogram[-1, 0, 0]
     weights = np.trace(histogram, axis1=1, axis2=2)
     if not weights.any():
         return Direction(0.0, 0.0, 0.0, tuple(map(tuple, (np.eye(3) / 3).tolist())))
     histogram, weights = histogram[weights > 0], weights[weights > 0]
     tensor = histogram.sum(axis=0) / weights.sum()
     values, vectors = np.linalg.eigh(tensor)
-    # Cells that agree count for little if each is only noise.
-    coherence, t = min(float((values[2] - values[1]) * clarity / weights.sum()), 1.0), vectors[:, 2]
+    # The cells' agreement is scaled by their own mean coherence, so that cells of mere noise count for little.
+    coherence, t = min(float((values[2] - values[1]) * coherence_sum / weights.sum()), 1.0), vectors[:, 2]
     for _ in range(_REFINEMENTS):
         near = np.exp(2 * (histogram @ t @ t / weights - 1) * coherence / (1.01 - coherence))
         t = np.linalg.eigh(np.tensordot(near, histogram, 1))[1][:, 2]

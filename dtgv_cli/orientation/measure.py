@@ -42,7 +42,7 @@ def measure(frame: Frame, workers: Workers, method: str, profile: str | None = N
     dims, sample = len(frame.shape), Sample.of(frame)
     if profile and profile not in "zyx"[-dims:]:
         raise InputError("a plane has no profile along z; give --profile x or y, or measure a stack with --dims 3")
-    main = main_direction(frame, sample.cleaning, method, workers)
+    main = main_direction(frame, sample, method, workers)
     found = Orientation(main.theta_deg, main.coherence, main.elevation_deg, masked_share=sample.share_outside())
     measured = Measured(found, sample.cleaning)
     if fibres:
@@ -50,6 +50,11 @@ def measure(frame: Frame, workers: Workers, method: str, profile: str | None = N
     warnings = [*frame.notes, *measured.orientation.warnings]
     if stripes := sample.cleaning.stripes:
         warnings.append(f"it has offsets by {stripes.kinds}, as an sCMOS camera leaves them; they were removed")
+    if sample.seams:
+        outcome = "their shading was removed, so give --mask none if they are fibres"
+        if not sample.cleaning.seams:
+            outcome = "they count as fibres, since nothing else stands out"
+        warnings.append(f"it has straight lines {sample.seams}, like the seams of a mosaic; {outcome}")
     tensors = (each.orientation_tensor for each in (main, measured.orientation) if dims == 3 and not frame.blur)
     if any(tensor and tensor[0][0] > 0.5 for tensor in tensors):
         warnings = [*(warning for warning in warnings if warning != _NO_FIBRES), _STEEP]

@@ -30,7 +30,7 @@ _STRAYS = 0.002
 
 
 @dataclass(frozen=True)
-class Surround:
+class Exterior:
     fill: float | None = None
     threshold: float | None = None
     sign: int = 1
@@ -142,7 +142,7 @@ def _fill_value(planes: np.ndarray) -> float | None:
         return None
     values, counts = np.unique(corners[is_flat], return_counts=True)
     value = float(values[counts.argmax()])
-    flat = Surround(value).covers(planes)
+    flat = Exterior(value).covers(planes)
     if not (_lies_around(flat) and _is_thick(flat, _BODY)):
         return None
     mixed = [(plane, own) for plane, own in zip(planes, flat, strict=True) if own.any() and not own.all()]

@@ -70,7 +70,7 @@ class _Viewer:
     def __call__(self, pixels: np.ndarray, masked: np.ndarray | None, block: Block) -> list[tuple[np.ndarray, ...]]:
         """The block's corner and image in the picture, and its pieces' places, contrasts and directions."""
         finder, step, cleaning = self.finder, self.step, self.finder.cleaning
-        values = cleaning.cleaned(pixels, cleaning.outside(pixels, masked), block.padded)
+        values = cleaning.cleaned(pixels, cleaning.outside(pixels, masked, block.padded), block.padded)
         pieces = finder.pieces(values, block)
         pieces = pieces[(pieces.contrasts >= self.least_contrast) & (pieces.lengths > 0.2)]
         view = finder.appearance.sign * values[within(block.inner, block.padded)]

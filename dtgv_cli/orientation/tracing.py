@@ -64,7 +64,7 @@ class Finder:
         return replace(found, cells=found.cells + [part.start for part in block.padded] // bins)
 
     def count(self, axis: int, pixels: np.ndarray, masked: np.ndarray | None, block: Block) -> Count:
-        outside = self.cleaning.outside(pixels, masked)
+        outside = self.cleaning.outside(pixels, masked, block.padded)
         pieces = self.pieces(self.cleaning.cleaned(pixels, outside, block.padded), block, _MOST_PEAKS)
         left_out = 0 if outside is None else np.count_nonzero(outside[within(block.inner, block.padded)])
         return Count(Tally.of(pieces, axis, -(-self.shape[axis] // int(self.grid.bins[axis]))), int(left_out))
@@ -72,7 +72,7 @@ class Finder:
 
 def count_fibres(frame: Frame, sample: Sample, axis: int, workers: Workers) -> tuple[Finder, Count]:
     """The tensors are kept apart for the slices across `axis`."""
-    cleaned, cost = sample.cleaned(), BYTES_PER_VOXEL[len(frame.shape)]
+    cleaned, cost = sample.cleaned, BYTES_PER_VOXEL[len(frame.shape)]
     appearance = Appearance.of(cleaned, frame.window and frame.window / FWHM_IN_SIGMAS)
     place, blur = _liveliest(sample, cleaned), np.array(frame.blur or (0.0,) * len(frame.shape))
     for trials_left in range(_TRIALS, -1, -1):

@@ -116,6 +116,24 @@ def end_kernels(psf: Psf) -> list[tuple[str, np.ndarray]]:
     return found
 
 
+def focal_shift(psf: Psf) -> float:
+    """How far the focus moves in the specimen for each unit that the stage moves, on average over the stack.
+
+    It is 1 unless the specimen's refractive index is known, and differs from the immersion medium's.
+    """
+    if psf.transfer is None or psf.transfer.planes < 2:
+        return 1.0
+    transfer, instrument = psf.transfer, psf.transfer.instrument
+    travel = (transfer.planes - 1) * transfer.z_step
+    if psf.typed and psf.typed.sample:
+        # The depth is not known, so the stack is taken to start at the cover slip.
+        instrument = replace(instrument, sample=psf.typed.sample, depth=travel / 2)
+    if instrument.sample == instrument.immersion:
+        return 1.0
+    first, last = replace(transfer, instrument=instrument).depths(np.array([0, transfer.planes - 1])).tolist()
+    return abs(last - first) / travel
+
+
 def spec_of(instrument: Instrument) -> str:
     """With every value that a stack's PSF depends on."""
     kind, is_scanned = instrument.modality, instrument.modality in ("confocal", "spinning-disk")

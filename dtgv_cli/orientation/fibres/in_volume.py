@@ -145,8 +145,8 @@ def _lines(sigmas: tuple[float, ...], followed: float) -> tuple[np.ndarray, np.n
     along = followed * np.outer([-1, 1], np.linspace(0.25, 1, _SAMPLES)).ravel()
     points = _directions()[:, None] * along[:, None] * sigmas
     corners, rests = np.divmod(points, 1)
-    reach = int(np.abs(points).max()) + 2
-    matrix = np.zeros((*(2 * reach + 1,) * 3, _LINES), np.float32)
+    reach = np.abs(points).max(axis=(0, 1)).astype(int) + 2
+    matrix = np.zeros((*(2 * reach + 1), _LINES), np.float32)
     # Linear interpolation between far planes would dim a line that leaves its plane, and so pull fibres flat.
     nodes = (-1, 0, 1, 2) if sigmas[0] < 1 else (0, 1), (0, 1), (0, 1)
     for corner in itertools.product(*nodes):
