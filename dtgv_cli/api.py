@@ -19,12 +19,12 @@ from dtgv_cli.io.config import load_config
 from dtgv_cli.io.dark_frame import dark_planes, read_dark_planes
 from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.series import Index, Series
+from dtgv_cli.io.masks import without_colours
 from dtgv_cli.io.psf_file import load_psf, psf_dims
 from dtgv_cli.io.same_as import combine
 from dtgv_cli.orientation.blocks import OneThread
-from dtgv_cli.orientation.frame import Frame
 from dtgv_cli.orientation.measure import measure
-from dtgv_cli.orientation.options import blur_of, parse_window, spacing_of, window_in_pixels
+from dtgv_cli.orientation.options import make_frame, parse_window
 from dtgv_cli.orientation.result import Orientation
 from dtgv_cli.restoration.core import GivenPsf, Restoration
 from dtgv_cli.restoration.result import ChannelResult, Result, mean_residual
@@ -138,14 +138,14 @@ def estimate_direction(
     if pixels.ndim == 3 and (pixel_size is None) != (z_step is None):
         raise SettingError("z_step, pixel_size: only one of them came; give both, or neither for cubic voxels")
     size, step = (settings.pixel_size_um,) * 2 if settings.pixel_size_um else None, settings.z_step_um
-    spacing, blur, notes = spacing_of(pixels.ndim, size, step), None, tuple[str, ...]()
     with _naming_keywords():
+        load = None
         if psf is not None:
             spec = os.fspath(psf) if isinstance(psf, str | os.PathLike) else _as_array(psf, "psf")
-            loaded = load_psf(spec, dims=pixels.ndim, pixel_size_um=size, z_step_um=step, image_shape=pixels.shape)
-            blur, notes = blur_of(loaded, spacing), loaded.notes
-        width = window_in_pixels(parse_window(window), size)
-        frame = Frame(pixels, spacing, _as_mask(mask, pixels.shape), blur, width, notes)
+            load = partial(
+                load_psf, spec, dims=pixels.ndim, pixel_size_um=size, z_step_um=step, image_shape=pixels.shape
+            )
+        frame = make_frame(pixels, size, step, _as_mask(mask, pixels.shape), parse_window(window), load)
         return measure(frame, OneThread(), method, profile).orientation
 
 
@@ -154,7 +154,8 @@ def _as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | Literal["auto", 
         return "none" if mask == "none" else "auto"
     if isinstance(mask, str | os.PathLike):
         with open_image(Path(mask)) as file:
-            planes = [file.series[0].read_plane(index) for index in file.series[0].indices()]
+            series = without_colours(file.series[0])
+            planes = [series.read_plane(index) for index in series.indices()]
         mask = planes if len(planes) > 1 else planes[0]
     if (array := _as_array(mask, "mask")).shape not in (shape, shape[-2:]):
         raise InputError(f"mask: its shape is {array.shape} and the image's {shape}; give the same, or one plane")
