@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 
 from dtgv_cli.errors import InputError
 from dtgv_cli.psf.background import Background, level_hot_pixels
+from dtgv_cli.psf.glow import without_glow
 from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, crop_to_support, line_through
 from dtgv_cli.psf.lean import lean_at, moved, plane_shifts, sheared, upright, width_around
 from dtgv_cli.psf.measured import isolate_bead, kernel_from_picture
@@ -54,7 +55,14 @@ def average_beads(
     measured = np.ones(field.shape, bool) if blank is None or blank.all() else ~blank
     clipped = _clipping_level(field[measured], saturation)
     image = field.astype(np.float32)
-    image -= np.median(image[measured])
+    if image.ndim == 3:
+        # The medium may glow differently in each plane. `_plane_backgrounds` refines these levels later.
+        for plane, own in zip(image, measured, strict=True):
+            plane -= np.median(plane[own]) if own.any() else 0
+        levelled = without_glow(image * measured)
+        image = image if levelled is None else levelled
+    else:
+        image -= np.median(image[measured])
     noise = 1.48 * float(np.median(np.abs(image[measured])))
     image = level_hot_pixels(image * measured, Background(0.0, noise))
     # Leaning beads are found and averaged upright, and their mean is leant back at the end.

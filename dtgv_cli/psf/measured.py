@@ -15,6 +15,7 @@ from dtgv_cli.psf.background import (
     inside_margins,
     without_hot_pixels,
 )
+from dtgv_cli.psf.glow import without_glow
 from dtgv_cli.psf.kernel import crop_to_support, full_widths_at_half_maximum, profile_along, regrid
 from dtgv_cli.psf.lean import lean_of, plane_shifts, sheared
 
@@ -56,6 +57,9 @@ def kernel_from_picture(
     middle = np.array(picture.shape) // 2
     picture, corner, blank = inside_margins(picture, blank)
 
+    if picture.ndim == 3 and not blank.any() and (levelled := without_glow(picture)) is not None:
+        picture = levelled
+        notes.append("an uneven background, such as the glow of the medium, was removed from each plane")
     picture = without_hot_pixels(picture)
     lean = lean_of(picture - np.median(picture))
     if others := _other_beads(picture, lean):

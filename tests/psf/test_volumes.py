@@ -131,6 +131,19 @@ def test_a_glowing_medium_is_not_taken_for_a_cone():
     assert average_beads(glowing).kernel.max() == pytest.approx(average_beads(field).kernel.max(), rel=0.03)
 
 
+@pytest.mark.parametrize("vignetting", [0, 0.3])
+def test_a_medium_that_bleaches_is_removed_from_a_field_and_from_one_bead(vignetting):
+    shape, sigmas = (21, 64, 96), np.array([1.8, 1.4, 1.4])
+    z, y, x = np.indices(shape)
+    glow = 2500 * np.exp(-z / 4) * (1 - vignetting * ((y - 30) ** 2 + (x - 50) ** 2) / 60**2)
+    field = photographed(glow + sum(900 * blob(shape, (10, y, x), sigmas) for y in (16, 47) for x in (20, 48, 75)))
+    one = load_psf(field[:, 2:31, 6:35], dims=3)
+    assert "glow" in " ".join(one.notes)
+    for kernel in (average_beads(field).kernel, one.kernel):
+        assert full_widths_at_half_maximum(kernel) == pytest.approx(FWHM * sigmas, rel=0.08)
+        assert kernel.max() == pytest.approx(1 / (2 * np.pi) ** 1.5 / sigmas.prod(), rel=0.15)
+
+
 def test_the_beads_own_size_is_taken_out():
     ball = np.linalg.norm(np.indices((21, 21, 21)) - 10.0, axis=0) <= 7.5
     fine = signal.fftconvolve(blob((75, 99, 99), (37, 49, 49), (7.5, 6, 6)), ball, "same")[1::3, 1::3, 1::3]
