@@ -9,7 +9,8 @@ from skimage.transform import hough_line
 from dtgv_cli.arrays.bands import Band, map_bands
 from dtgv_cli.direction.overall import wrap_degrees
 
-_EDGE_THRESHOLD = 4
+# An edge's squared gradient exceeds this multiple of the image's mean.
+_MIN_EDGE_POWER_RATIO = 4
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def _edges(image: np.ndarray) -> np.ndarray:
         around = np.pad(power, 1)
         peak_in_row = (power >= around[1:-1, :-2]) & (power > around[1:-1, 2:])
         peak_in_column = (power >= around[:-2, 1:-1]) & (power > around[2:, 1:-1])
-        edges = (power > _EDGE_THRESHOLD * total / image.size) & np.where(gx >= gy, peak_in_row, peak_in_column)
+        edges = (power > _MIN_EDGE_POWER_RATIO * total / image.size) & np.where(gx >= gy, peak_in_row, peak_in_column)
         return edges[band.inner] & _disk(image.shape, band.rows)
 
     total = sum(map_bands(lambda band: np.add(*squared_sobel(band))[band.inner].sum(), image.shape, 1))
@@ -57,6 +58,6 @@ def _edges(image: np.ndarray) -> np.ndarray:
 
 
 def _disk(shape: tuple[int, ...], rows: slice) -> np.ndarray:
-    """Diagonals are the longest lines in a rectangle, and would win without this mask."""
+    """The central disk. Diagonals are the longest lines in a rectangle, and would win without this mask."""
     y, x = (np.arange(side) - (side - 1) / 2 for side in shape)
     return y[rows, None] ** 2 + x**2 <= (min(shape) / 2) ** 2

@@ -13,17 +13,19 @@ import scipy
 
 from dtgv_cli.arrays.binning import binned, whole_boxes
 
-# Pairs of a smoothing filter and its derivative, by length. Their ratio is iω to fourth order; the first is to second.
-_PAIRS = {
+# Each length has a smoothing filter and its matched derivative. The ratio of their transforms is iω to fourth order,
+# or to second order for the length 2.
+_FILTER_PAIRS = {
     1: ([1.0], [0.0]),
     2: ([1 / 2, 1 / 2], [-1.0, 1.0]),
     3: ([1 / 6, 4 / 6, 1 / 6], [-1 / 2, 0.0, 1 / 2]),
     5: ([1 / 24, 6 / 24, 10 / 24, 6 / 24, 1 / 24], [-1 / 8, -2 / 8, 0.0, 2 / 8, 1 / 8]),
 }
-_LEAST_BINS = 8
-# The window of a map, in binned voxels.
-_WINDOW_SIGMA, _WINDOW_RADIUS = 1.7, 5
-MAP_REACH = _WINDOW_RADIUS + 2
+_MIN_BINNED_SIDE_VOXELS = 8
+# A map's structure tensor is averaged over a Gaussian window, which is measured in binned voxels.
+_WINDOW_SIGMA_VOXELS = 1.7
+_WINDOW_RADIUS_VOXELS = 5
+MAP_REACH = _WINDOW_RADIUS_VOXELS + 2
 """How many binned voxels around a place decide its direction."""
 
 
@@ -34,7 +36,7 @@ def bins_for(shape: Sequence[int], z_ratio: float, *, is_fine: bool = False) -> 
     """
     lateral = 1 if is_fine else min(max(round(z_ratio), 2), 4)
     wanted = (round(lateral / z_ratio), lateral, lateral)[-len(shape) :]
-    return tuple(max(1, min(size, side // _LEAST_BINS)) for size, side in zip(wanted, shape, strict=True))
+    return tuple(max(1, min(size, side // _MIN_BINNED_SIDE_VOXELS)) for size, side in zip(wanted, shape, strict=True))
 
 
 def gradients(image: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -46,7 +48,7 @@ def gradients(image: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     smoothed, scales = image - image.min(), []
     derivatives: list[np.ndarray] = []
     for axis, side in enumerate(image.shape):
-        taps, slope = _PAIRS[5 if side >= 7 else min(side, 3)]
+        taps, slope = _FILTER_PAIRS[5 if side >= 7 else min(side, 3)]
         scale = math.hypot(*taps) / (math.hypot(*slope) or 1)
         derivatives = [_filtered(values, taps, axis) for values in derivatives]
         derivatives.append(_filtered(smoothed, [scale * tap for tap in slope], axis))
@@ -76,7 +78,7 @@ def cell_tensors(derivatives: Sequence[np.ndarray], cell: int) -> np.ndarray:
 
 
 def fibre_directions(tensors: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The physical unit vector of least change, its coherence, and the energy that speaks for it.
+    """The physical unit vector of least change, its coherence, and the gap between the two smallest eigenvalues.
 
     `steps` is each axis's spacing times the factor on its derivative. A fibre has one small eigenvalue, a sheet has
     two and a spot has none, so the gap between the two smallest says how much of a fibre this is.
@@ -85,7 +87,7 @@ def fibre_directions(tensors: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray
     least, second = values[..., 0].clip(0), values[..., 1].clip(0)
     directions = vectors[..., 0] * steps
     directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
-    # Rounding alone must not make a sheet coherent.
+    # A sheet's two small eigenvalues are rounding errors, so a share of the largest keeps their ratio near 0.
     total = second + least + 1e-5 * values[..., -1]
     return directions, (second - least) / np.where(total > 0, total, 1), second - least
 
@@ -100,7 +102,9 @@ def direction_map(
     tensors = np.empty((*image[inner].shape, image.ndim, image.ndim), np.float32)
     for i, j in itertools.combinations_with_replacement(range(image.ndim), 2):
         product = np.pad(derivatives[i] * derivatives[j], margins)
-        smoothed = scipy.ndimage.gaussian_filter(product, _WINDOW_SIGMA, mode="constant", radius=_WINDOW_RADIUS)
+        smoothed = scipy.ndimage.gaussian_filter(
+            product, _WINDOW_SIGMA_VOXELS, mode="constant", radius=_WINDOW_RADIUS_VOXELS
+        )
         tensors[..., i, j] = tensors[..., j, i] = smoothed[inner]
     return fibre_directions(tensors, scales * spacing)[:2]
 

@@ -42,11 +42,11 @@ _FACE_BINS = 16
 @dataclass(frozen=True)
 class Direction:
     theta_deg: float
-    """In (−90, 90]."""
+    """The angle, or a volume's azimuth, in (−90, 90]."""
     coherence: float
     """1 if all edges are parallel, 0 if no direction stands out."""
     elevation_deg: float | None = None
-    """In [−90, 90]. None in 2-D."""
+    """The angle to the XY plane, in [−90, 90]. It is None in 2-D."""
     orientation_tensor: tuple[tuple[float, ...], ...] | None = None
     """The mean of t tᵀ over the fibres' physical unit vectors t, in the order z, y, x. Its trace is 1. None in 2-D."""
 

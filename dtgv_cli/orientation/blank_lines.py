@@ -36,7 +36,7 @@ class BlankLines:
 
     @classmethod
     def of(cls, some_rows: np.ndarray, some_columns: np.ndarray) -> Self | None:
-        """From evenly spread rows and columns of some planes."""
+        """Find the blank lines in evenly spread rows and columns of some planes."""
         rows, columns = (_blank_rows(planes) for planes in (some_columns, some_rows.swapaxes(1, 2)))
         return cls(rows, columns) if rows.any() or columns.any() else None
 

@@ -12,7 +12,7 @@ from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.orientation.frame import Box, Frame
 
 Work = Callable[[np.ndarray, np.ndarray | None, "Block"], Any]
-"""From a block's pixels, and those that a given mask leaves out, to a value that can be added to another's."""
+"""A function of a block's pixels and of those that a given mask leaves out. Its values for blocks can be added."""
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,11 @@ class Strip:
 
 class Workers(Protocol):
     def sum(self, frame: Frame, work: Work, blocks: Sequence[Block], bytes_per_voxel: int) -> Any:
-        """Of the work's values for all the blocks, each of which takes so much memory while it is worked on."""
+        """The sum of the work's values over the blocks. A block takes `bytes_per_voxel` while it is worked on."""
 
 
 class OneThread:
-    """For a frame that is in memory already."""
+    """Works through the blocks of a frame that is in memory already."""
 
     def sum(self, frame: Frame, work: Work, blocks: Sequence[Block], bytes_per_voxel: int) -> Any:
         return total(Strip(frame, work, [block])(1) for block in blocks)
@@ -71,7 +71,7 @@ def boxes(shape: Sequence[int], largest: Sequence[int]) -> Iterator[Box]:
 
 
 def blocks_of(shape: Sequence[int], largest: Sequence[int], bins: np.ndarray, reach: np.ndarray) -> list[Block]:
-    """They start at whole cells of `bins` voxels, and are padded by `reach` cells."""
+    """Blocks that start at whole cells of `bins` voxels, and are padded by `reach` cells."""
 
     def voxels(box: Box, margin: np.ndarray) -> Box:
         ends = zip(box, margin.tolist(), bins.tolist(), shape, strict=True)

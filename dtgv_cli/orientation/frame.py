@@ -44,12 +44,12 @@ class Pixels(Protocol):
 
 @dataclass(frozen=True)
 class Frame:
-    """Lengths are in pixel widths, with one for each axis."""
+    """The pixels to measure. `spacing` and `blur` are in pixel widths, with one length for each axis."""
 
     pixels: Pixels
     spacing: tuple[float, ...]
     mask: Pixels | Literal["auto", "none"] = "auto"
-    """Not 0 in the specimen. A plane serves for all planes of a volume."""
+    """It is not 0 in the specimen. A plane serves for all planes of a volume."""
     blur: tuple[float, ...] | None = None
     """The σ of the PSF."""
     window: float | None = None
@@ -92,7 +92,7 @@ class Cleaning:
 
     @property
     def rim(self) -> int:
-        """The pixels that the specimen's surface reaches into. It is blurred as the fibres are."""
+        """How many pixels the specimen's surface reaches inwards. The surface is as blurred as the fibres are."""
         return 2 + math.ceil(self.width / 3)
 
     def scaled(self, pixels: np.ndarray) -> np.ndarray:

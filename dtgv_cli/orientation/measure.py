@@ -15,8 +15,8 @@ from dtgv_cli.orientation.main_direction import main_direction
 from dtgv_cli.orientation.result import Orientation, Tensor
 from dtgv_cli.orientation.tracing import Finder, count_fibres
 
-# At least this part of the fibres' length should stand clear of all around it.
-_CLEAR = 0.1
+# The fibres are called faint if a smaller share of their length than this stands clear of the noise and of halos.
+_MIN_ISOLATED_SHARE = 0.1
 _STEEP = (
     "most of its structure runs along z. Blur alone does that to spots and to short or bent fibres; "
     "give the blur with --psf, or restore the stack in 3-D and measure the result too"
@@ -27,14 +27,14 @@ _FAINT = "its fibres hardly stand out from the noise, which draws the tensor tow
 
 @dataclass(frozen=True)
 class Measured:
-    """With what a map or a picture needs to see the frame in the same way."""
+    """A frame's orientation, with what a map or a picture needs to treat the frame in the same way."""
 
     orientation: Orientation
     cleaning: Cleaning
     finder: Finder | None = None
     least_contrast: float = math.inf
     length: float = 0.0
-    """Of all fibres, in pixels."""
+    """The total length of the fibres, in pixels."""
 
 
 def measure(frame: Frame, workers: Workers, method: str, profile: str | None = None, fibres: bool = True) -> Measured:
@@ -76,7 +76,7 @@ def _with_fibres(found: Orientation, frame: Frame, sample: Sample, profile: str 
         orientation_tensor=_as_tuples(sums.tensors.sum(axis=0)),
         families=families_of(sums.histogram),
         profile=_profile(sums.tensors, finder, axis) if profile else None,
-        warnings=(_FAINT,) * (count.tally.is_noisy or sums.lone_ridges < _CLEAR * sums.length),
+        warnings=(_FAINT,) * (count.tally.is_noisy or sums.isolated_ridges < _MIN_ISOLATED_SHARE * sums.length),
         histogram=sums.histogram / sums.length,
     )
     return Measured(found, sample.cleaning, finder, least_contrast, sums.length)
@@ -90,5 +90,5 @@ def _profile(tensors: np.ndarray, finder: Finder, axis: int) -> tuple[Tensor | N
 
 
 def _as_tuples(tensor: np.ndarray) -> Tensor:
-    """With a trace of 1."""
+    """The tensor, scaled to a trace of 1."""
     return tuple(map(tuple, (tensor / np.trace(tensor)).tolist()))

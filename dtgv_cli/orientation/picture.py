@@ -12,15 +12,15 @@ from dtgv_cli.orientation.measure import Measured
 from dtgv_cli.orientation.result import Picture
 from dtgv_cli.orientation.tracing import BYTES_PER_VOXEL, Finder
 
-_LONGEST_SIDE = 1024
-# The slab is so thick that its fibres, seen from above, cover about this part of it.
-_COVER = 0.5
+_MAX_SIDE_PIXELS = 1024
+# The slab is so thick that the projection of its fibres covers about this share of it.
+_COVERED_SHARE = 0.5
 
 
 def picture_of(frame: Frame, measured: Measured, workers: Workers) -> Picture:
     finder = measured.finder
     assert finder
-    step, dims, planes = math.ceil(max(frame.shape[-2:]) / _LONGEST_SIDE), len(frame.shape), range(0)
+    step, dims, planes = math.ceil(max(frame.shape[-2:]) / _MAX_SIDE_PIXELS), len(frame.shape), range(0)
     blocks = finder.blocks()
     if dims == 3:
         cover = (
@@ -30,7 +30,7 @@ def picture_of(frame: Frame, measured: Measured, workers: Workers) -> Picture:
             / (1.01 - (measured.orientation.masked_share or 0))
         )
         depth, size = frame.shape[0], int(finder.grid.bins[0])
-        count = min(max(round(_COVER * depth / (cover or _COVER)), 2 * size), depth)
+        count = min(max(round(_COVERED_SHARE * depth / (cover or _COVERED_SHARE)), 2 * size), depth)
         planes = range((depth - count) // 2 // size * size, (depth + count) // 2)
         blocks = [cut for block in blocks if (cut := _cut(block, planes, size * int(finder.grid.reach[0])))]
     views = workers.sum(frame, _Viewer(finder, measured.least_contrast, step), blocks, BYTES_PER_VOXEL[dims])

@@ -32,7 +32,7 @@ class Picture:
     """Each array has a value for each square of `step` pixels."""
 
     image: np.ndarray
-    """With bright fibres, and NaN where the mask left it out. Of a slab it is the maximum along z."""
+    """The image with its fibres bright, and NaN outside the mask. A slab is shown as its maximum along z."""
     directions: np.ndarray
     """The unit vector of the strongest fibre there, or zeros."""
     step: int

@@ -38,7 +38,7 @@ class Seams:
 
     @classmethod
     def of(cls, some_rows: np.ndarray, some_columns: np.ndarray) -> Self | None:
-        """From evenly spread rows and columns of some planes. NaN marks the pixels to ignore."""
+        """Find the seams in evenly spread rows and columns of some planes. NaN marks the pixels to ignore."""
         (rows, height), (columns, width) = (_seams_across_x(each) for each in (some_columns.swapaxes(1, 2), some_rows))
         return cls(Stripes(rows, columns), (height, width)) if height or width else None
 

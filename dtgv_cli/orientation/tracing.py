@@ -15,20 +15,24 @@ from dtgv_cli.orientation.fibres.tally import Tally
 from dtgv_cli.orientation.frame import Cleaning, Frame, Sample
 from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS
 
-# By the number of axes: a block's size without its padding, and the memory that it takes.
-_BLOCK, BYTES_PER_VOXEL = {2: (512, 512), 3: (64, 160, 160)}, {2: 200, 3: 40}
-# So many of a block's peaks fix its tensor to about 0.005.
-_MOST_PEAKS = 12_000
-# Noise that is not white, and a blur along z that was not given, show only in a trial on one block. It is repeated at
-# most so many times, with this factor on the smoothing, or with the blur if the fibres are less round than this.
-_TRIALS, _MORE_SMOOTHING, _ROUND = 3, 1.5, 0.85
+# A block's shape without its padding, and the memory that it takes, depend on the number of axes.
+_BLOCK = {2: (512, 512), 3: (64, 160, 160)}
+BYTES_PER_VOXEL = {2: 200, 3: 40}
+# A random sample of this many of a block's peaks fixes its tensor to about 0.005.
+_MAX_PEAKS_PER_BLOCK = 12_000
+# Noise that is not white, and a blur along z that was not given, show only in a trial on one block.
+_MAX_REPEATED_TRIALS = 3
+# After a noisy trial the smoothing is widened by this factor.
+_SMOOTHING_FACTOR = 1.5
+# After a trial whose fibres are less round than this, a blur along z is assumed.
+_MIN_ROUNDNESS = 0.85
 
 
 @dataclass(frozen=True)
 class Count:
     tally: Tally
     left_out: int
-    """Voxels."""
+    """The number of voxels that the mask left out."""
 
     def __add__(self, other: "Count") -> "Count":
         return Count(self.tally + other.tally, self.left_out + other.left_out)
@@ -52,7 +56,7 @@ class Finder:
         return blocks_of(self.shape, _BLOCK[len(self.shape)], self.grid.bins, self.grid.reach)
 
     def pieces(self, values: np.ndarray, block: Block, most: float = np.inf) -> Pieces:
-        """Those of the block's inner part, from its cleaned values. Their cells are counted in the whole frame."""
+        """The pieces of centre line in the block's inner part. Their cells are numbered within the whole frame."""
         bins, values = self.grid.bins, self.appearance.sign * values
         inner = within(block.inner, block.padded)
         first, last = [part.start for part in inner] // bins, -([-part.stop for part in inner] // bins)
@@ -65,35 +69,35 @@ class Finder:
 
     def count(self, axis: int, pixels: np.ndarray, masked: np.ndarray | None, block: Block) -> Count:
         outside = self.cleaning.outside(pixels, masked, block.padded)
-        pieces = self.pieces(self.cleaning.cleaned(pixels, outside, block.padded), block, _MOST_PEAKS)
+        pieces = self.pieces(self.cleaning.cleaned(pixels, outside, block.padded), block, _MAX_PEAKS_PER_BLOCK)
         left_out = 0 if outside is None else np.count_nonzero(outside[within(block.inner, block.padded)])
         return Count(Tally.of(pieces, axis, -(-self.shape[axis] // int(self.grid.bins[axis]))), int(left_out))
 
 
 def count_fibres(frame: Frame, sample: Sample, axis: int, workers: Workers) -> tuple[Finder, Count]:
-    """The tensors are kept apart for the slices across `axis`."""
+    """Find and count the frame's fibres, with a tensor of its own for each slice across `axis`."""
     cleaned, cost = sample.cleaned, BYTES_PER_VOXEL[len(frame.shape)]
     appearance = Appearance.of(cleaned, frame.window and frame.window / FWHM_IN_SIGMAS)
-    place, blur = _liveliest(sample, cleaned), np.array(frame.blur or (0.0,) * len(frame.shape))
-    for trials_left in range(_TRIALS, -1, -1):
+    place, blur = _most_structured_voxel(sample, cleaned), np.array(frame.blur or (0.0,) * len(frame.shape))
+    for trials_left in range(_MAX_REPEATED_TRIALS, -1, -1):
         finder = Finder.of(frame, sample.cleaning, appearance, blur)
         blocks, work = finder.blocks(), partial(finder.count, axis)
         tried = next(one for one in blocks if all(at.stop > n for at, n in zip(one.inner, place, strict=True)))
         count = workers.sum(frame, work, [tried], cost)
         fibres = count.tally.fibres()
         roundness = fibres[0].roundness if fibres and not frame.blur else 1.0
-        if not trials_left or (roundness > _ROUND and not count.tally.is_noisy):
+        if not trials_left or (roundness > _MIN_ROUNDNESS and not count.tally.is_noisy):
             break
-        if roundness <= _ROUND:
+        if roundness <= _MIN_ROUNDNESS:
             blur[0] = np.hypot(blur[0], finder.grid.blur_in_z(roundness))
         if count.tally.is_noisy:
-            appearance = replace(appearance, smoothing=_MORE_SMOOTHING * appearance.smoothing)
+            appearance = replace(appearance, smoothing=_SMOOTHING_FACTOR * appearance.smoothing)
     others = [block for block in blocks if block is not tried]
     return finder, count + workers.sum(frame, work, others, cost) if others else count
 
 
-def _liveliest(sample: Sample, cleaned: np.ndarray) -> list[int]:
-    """A voxel with much structure around it."""
+def _most_structured_voxel(sample: Sample, cleaned: np.ndarray) -> list[int]:
+    """The centre of the sample's cell with the highest variance."""
     side = min(32, *cleaned.shape[1:])
     height, width = (length // side for length in cleaned.shape[1:])
     cells = cleaned[:, : height * side, : width * side].reshape(len(cleaned), height, side, width, side)

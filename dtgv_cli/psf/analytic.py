@@ -12,11 +12,11 @@ from dtgv_cli.psf.spec import Disk, Gauss
 
 NO_PIXEL_SIZE = "the pixel size is not known; give it with --pixel-size, such as --pixel-size 65nm"
 NO_Z_STEP = "the z step is not known; give it with --z-step, such as --z-step 200nm"
-# The fifth zero of J1: the pattern is cut in a dark ring, with 96% of its light inside.
+# The Airy pattern is cut at the fifth zero of J1, a dark ring that has 96% of its light inside.
 AIRY_LAST_ZERO = 16.470630050877634
 _AIRY_SAMPLES_PER_RADIUS = 200
-# Anything narrower is one pixel, and its square would underflow.
-_NARROWEST_PIXELS = 1e-3
+# A narrower kernel is a single pixel all the same, and the square of its width would underflow.
+_MIN_WIDTH_PIXELS = 1e-3
 
 
 def gauss_kernel(model: Gauss, dims: int, pixel_size_um: PixelSize | None, z_step_um: float | None) -> np.ndarray:
@@ -26,7 +26,7 @@ def gauss_kernel(model: Gauss, dims: int, pixel_size_um: PixelSize | None, z_ste
     step = z_step_um if model.sigma_z.physical else 1.0
     if step is None:
         raise InputError(NO_Z_STEP)
-    return gaussian((max(model.sigma_z.value / step, _NARROWEST_PIXELS), *sigmas))
+    return gaussian((max(model.sigma_z.value / step, _MIN_WIDTH_PIXELS), *sigmas))
 
 
 def disk_kernel(model: Disk, pixel_size_um: PixelSize | None) -> np.ndarray:
@@ -44,7 +44,7 @@ def _in_pixels(along_y: Length, along_x: Length, pixel_size_um: PixelSize | None
     size = pixel_size_um if along_y.physical else (1.0, 1.0)
     if size is None:
         raise InputError(NO_PIXEL_SIZE)
-    return max(along_y.value / size[0], _NARROWEST_PIXELS), max(along_x.value / size[1], _NARROWEST_PIXELS)
+    return max(along_y.value / size[0], _MIN_WIDTH_PIXELS), max(along_x.value / size[1], _MIN_WIDTH_PIXELS)
 
 
 def _disk(radius_y: float, radius_x: float) -> np.ndarray:

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-# In smaller pictures the border is too short to tell a pedestal, or noise, from the kernel's own tail.
-_NARROWEST_WITH_PEDESTAL = 7
-NARROWEST_WITH_NOISE = 11
-BEAD_HEIGHT_IN_SPREADS = 8
+# In a smaller picture the border is too short to tell a pedestal, or noise, from the kernel's own tail.
+_MIN_SIDE_FOR_PEDESTAL_PIXELS = 7
+MIN_SIDE_FOR_NOISE_PIXELS = 11
+# A bead stands this many standard deviations of the border above it.
+MIN_BEAD_HEIGHT_SIGMAS = 8
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Background:
 
 def estimate_background(picture: np.ndarray, blank: np.ndarray | None = None) -> Background | None:
     """The pedestal and the noise's standard deviation. None if no peak stands out from the border."""
-    if min(picture.shape[-2:]) < _NARROWEST_WITH_PEDESTAL:
+    if min(picture.shape[-2:]) < _MIN_SIDE_FOR_PEDESTAL_PIXELS:
         return Background()
     focal = _near_focus(picture)
     if picture.ndim == 3 and _fades_into_zeros(picture[focal]):
@@ -35,17 +36,17 @@ def estimate_background(picture: np.ndarray, blank: np.ndarray | None = None) ->
     border = _border(picture[focal] + gaps)
     median = np.median(border)
     deviation = np.abs(border - median)
-    # The second bound keeps the rare single photons of a dark background, whose median deviation is 0.
+    # Outliers are left out. A dark background's median deviation is 0, so a share of the peak keeps its single photons.
     usual = deviation <= max(9 * np.median(deviation), 0.05 * (picture.max() - median))
     border = border[usual]
     level, spread = float(border.mean()), float(border.std())
-    if picture.max() - level <= BEAD_HEIGHT_IN_SPREADS * spread:
+    if picture.max() - level <= MIN_BEAD_HEIGHT_SIGMAS * spread:
         return None
     is_even = spread <= 0.1 * abs(level)
-    if min(picture.shape[-2:]) >= NARROWEST_WITH_NOISE and not _is_computed(picture, level, spread):
+    if min(picture.shape[-2:]) >= MIN_SIDE_FOR_NOISE_PIXELS and not _is_computed(picture, level, spread):
         if _is_rough(border):
             return Background(level, spread, spread / np.sqrt(border.size))
-        # Uneven lighting or a camera's shading can outweigh the noise. No kernel's tail is a slope with noise on it.
+        # Uneven lighting can outweigh the noise, so a slope is fitted. Unlike a kernel's tail, it leaves noise.
         places = np.indices(picture.shape[-2:])
         along = np.column_stack([_border(place + gaps)[usual] for place in places])
         slope = np.linalg.lstsq(along - along.mean(axis=0), border - level)[0]
@@ -53,11 +54,11 @@ def estimate_background(picture: np.ndarray, blank: np.ndarray | None = None) ->
         if level > 3 * spread and _is_rough(rest) and (picture.ndim == 3 or not is_even):
             shading = (places.T - along.mean(axis=0)).dot(slope).T
             return Background(level, float(rest.std()), rest.std() / np.sqrt(rest.size), shading)
-    # Around the focus of a computed volume the border can be even, and yet be light.
+    # An even border is a pedestal, unless other planes are darker, as beside the out-of-focus light of a computed PSF.
     if is_even and (picture.ndim == 2 or picture.min() >= level - 0.3 * abs(level)):
         return Background(level)
-    # Smoothed noise is not rough. But in focus, no PSF has most of its light in a floor far below its peak.
-    if picture.ndim == 3 and picture.max() / BEAD_HEIGHT_IN_SPREADS > level > 0.5 * picture[focal].mean():
+    # Smoothed noise is not rough, but still shows as a low floor that holds most of the focal planes' light.
+    if picture.ndim == 3 and picture.max() / MIN_BEAD_HEIGHT_SIGMAS > level > 0.5 * picture[focal].mean():
         return Background(level, spread, spread / np.sqrt(border.size))
     return Background()
 
@@ -72,7 +73,7 @@ def inside_margins(picture: np.ndarray, blank: np.ndarray | None) -> tuple[np.nd
         box = bounding_box(~blank)
         inner, gaps = picture[box], blank[box]
         found, usual = estimate_background(np.where(gaps, np.median(inner[~gaps]), inner), gaps), inner[~gaps]
-        # A finished kernel can end abruptly too, but most of it is far brighter than its rim.
+        # A finished kernel can end abruptly too. Only a picture that is mostly background has margins to remove.
         if found and np.median(usual) < found.pedestal + found.noise and (found.noise or picture.ndim == 3):
             return np.where(gaps, found.pedestal, inner), np.array([part.start for part in box]), gaps
     box = bounding_box(picture != 0 if picture.ndim == 3 else np.ones(picture.shape, bool))
@@ -95,7 +96,7 @@ def level_hot_pixels(picture: np.ndarray, background: Background) -> np.ndarray:
 
 
 def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
-    """The whole array if nothing is set."""
+    """The box around the set pixels, or the whole array if there are none."""
     boxes = scipy.ndimage.find_objects(mask.view(np.uint8))
     return boxes[0] if boxes else tuple(slice(0, side) for side in mask.shape)
 
@@ -129,7 +130,7 @@ def _brightest_neighbour(picture: np.ndarray) -> np.ndarray:
 
 
 def _near_focus(picture: np.ndarray) -> slice:
-    """The planes whose border is darkest, since out-of-focus light has not reached it. All of a single plane."""
+    """The planes whose border is darkest, since out-of-focus light has not reached it, or all of a 2-D picture."""
     if picture.ndim == 2:
         return slice(None)
     focus, reach = int(scipy.ndimage.uniform_filter(picture, (1, 3, 3)).max(axis=(1, 2)).argmax()), len(picture) // 8
@@ -139,8 +140,8 @@ def _near_focus(picture: np.ndarray) -> slice:
 def _is_computed(picture: np.ndarray, level: float, spread: float) -> bool:
     """Whether a rough border is made of diffraction rings."""
     if picture.ndim == 3 and 0 < picture.min() < 0.05 * level and spread > 0.3 * level:
-        return True  # Dark fringes come close to zero and never reach it. Noise would cross it, or be clipped there.
-    # A half turn about the optical axis matches far better than noise would.
+        return True  # Dark fringes come close to zero, whereas noise would cross it or be clipped there.
+    # A computed PSF matches its own half turn about the optical axis far better than a noisy picture does.
     peak = np.array(np.unravel_index(picture.argmax(), picture.shape)[-2:])
     for between_pixels in np.ndindex(3, 3):
         twice_centre = 2 * peak + between_pixels - 1

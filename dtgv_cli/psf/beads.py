@@ -13,20 +13,28 @@ from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, crop_to_support, line_through
 from dtgv_cli.psf.lean import lean_at, moved, plane_shifts, sheared, upright, width_around
 from dtgv_cli.psf.measured import isolate_bead, kernel_from_picture
 
-# Distances, in full widths of a bead.
-_CLEAR_OF_NEIGHBOURS = 3.0
-_CLEAR_OF_BORDER = 1.5
-_CLEAR_OF_END_PLANES = 0.9
-_REACH_IN_PLANE, _REACH_IN_VOLUME = 5, 10
-_MOST_PIXELS, _MOST_PLANES = 48, 32
-# Two beads that the microscope does not resolve are twice as bright as one, or longer.
-_CLUMP_BRIGHTNESS, _CLUMP_WIDTH = 1.6, 1.2
-_FAINTEST_BEAD = 0.2
-_HEIGHT_IN_NOISE = 8
-_MOST_SPOTS, _MOST_BEADS = 5000, 200
-_BEADS_FOR_LEAN = 15
-_FEW_BEADS = 3
-_LARGE_BEAD, _LARGEST_BEAD = 0.7, 1.1
+# A width is a bead's full width at half maximum. A usable bead lies this far from all that would disturb it.
+_MIN_NEIGHBOUR_DISTANCE_WIDTHS = 3.0
+_MIN_BORDER_DISTANCE_WIDTHS = 1.5
+_MIN_END_PLANE_DISTANCE_WIDTHS = 0.9
+_RADIUS_IN_PLANE_WIDTHS = 5
+_RADIUS_IN_VOLUME_WIDTHS = 10
+_MAX_RADIUS_PIXELS = 48
+_MAX_RADIUS_PLANES = 32
+# Two beads that the microscope does not resolve are brighter or wider than the median bead, by more than these ratios.
+_MAX_LIGHT_RATIO = 1.6
+_MAX_WIDTH_RATIO = 1.2
+# A spot below this share of the usual bead's height is a speck.
+_MIN_HEIGHT_SHARE = 0.2
+_MIN_HEIGHT_NOISE_SIGMAS = 8
+_MAX_SPOTS = 5000
+_MAX_AVERAGED_BEADS = 200
+_MAX_BEADS_FOR_LEAN = 15
+# With fewer beads than this, a clump cannot be told from a single bead.
+_MIN_BEADS_WITHOUT_WARNING = 3
+# A bead's own diameter gets a warning above the first share of its image's width, and is refused above the second.
+_LARGE_DIAMETER_WIDTHS = 0.7
+_MAX_DIAMETER_WIDTHS = 1.1
 
 
 @dataclass(frozen=True)
@@ -76,14 +84,22 @@ def average_beads(
         image -= measured * _plane_backgrounds(image, measured, peaks, width)[:, None, None]
 
     rejected = dict.fromkeys(("in clumps", "saturated", "at a border"), 0)
-    margin = np.array([_CLEAR_OF_END_PLANES, _CLEAR_OF_BORDER, _CLEAR_OF_BORDER][-image.ndim :]) * width
+    margin = (
+        np.array(
+            [_MIN_END_PLANE_DISTANCE_WIDTHS, _MIN_BORDER_DISTANCE_WIDTHS, _MIN_BORDER_DISTANCE_WIDTHS][-image.ndim :]
+        )
+        * width
+    )
     centres = []
     for peak in peaks:
         is_inside = np.all(peak >= margin) and np.all(peak <= np.array(image.shape) - 1 - margin)
         core = field[_box(peak, width, field.shape)]
         if not (is_inside and measured[_box(peak, margin, field.shape)].all()):
             rejected["at a border"] += 1
-        elif np.count_nonzero(np.linalg.norm(((peaks - peak) / width)[:, -2:], axis=1) < _CLEAR_OF_NEIGHBOURS) > 1:
+        elif (
+            np.count_nonzero(np.linalg.norm(((peaks - peak) / width)[:, -2:], axis=1) < _MIN_NEIGHBOUR_DISTANCE_WIDTHS)
+            > 1
+        ):
             rejected["in clumps"] += 1
         elif core.max() >= clipped or _is_flat_along_z(core):
             rejected["saturated"] += 1
@@ -100,22 +116,22 @@ def average_beads(
     heights = np.array([ndimage.gaussian_filter(core, width / 5)[tuple(np.array(core.shape) // 2)] for core in cores])
     single = _are_single(widths, heights)
     rejected["in clumps"] += int(np.count_nonzero(~single))
-    used = np.flatnonzero(single)[:_MOST_BEADS]
+    used = np.flatnonzero(single)[:_MAX_AVERAGED_BEADS]
     width = np.median(widths[used], axis=0)
 
     mean, outskirts = _average(image, measured, [centres[k] for k in used], heights[used], peaks, width)
     notes = []
     if bead_size is not None:
         share = float(np.max(np.array(bead_size) / width))
-        if share > _LARGEST_BEAD:
+        if share > _MAX_DIAMETER_WIDTHS:
             raise InputError(
                 f"beads of this size would be {share:.2g} times the width of their images; "
                 "check --bead-size and the pixel size, or image smaller beads"
             )
-        if share > _LARGE_BEAD:
+        if share > _LARGE_DIAMETER_WIDTHS:
             notes.append("the beads are nearly as large as their images, so the result is rough; use smaller beads")
         mean = _without_sphere(mean, bead_size)
-    if len(used) < _FEW_BEADS:
+    if len(used) < _MIN_BEADS_WITHOUT_WARNING:
         notes.append(f"only {len(used)} bead{'s' * (len(used) > 1)} could be used, so a clump may have passed for one")
     if np.any(widths[used].std(axis=0) > 0.25 * width):
         notes.append("the spots differ much in size; check that this is a field of beads, and bright enough")
@@ -140,7 +156,7 @@ def _clipping_level(pixels: np.ndarray, saturation: float | None) -> float:
         return top
     count = np.count_nonzero(pixels == top)
     if 3 <= count < pixels.size and count > np.count_nonzero(pixels == pixels[pixels < top].max()):
-        # Small counts are equal by chance. They may have been rescaled, so their unit is the smallest step.
+        # Small counts share a maximum by chance. They may have been rescaled, so their unit is their smallest step.
         steps = np.diff(np.unique(pixels[:: pixels.size // 2**16 + 1]).astype(float))
         if top > (100 if count >= 5 else 1000) * steps.min(initial=1):
             return top
@@ -148,24 +164,24 @@ def _clipping_level(pixels: np.ndarray, saturation: float | None) -> float:
 
 
 def _is_flat_along_z(bead: np.ndarray) -> bool:
-    """After a dark frame or a flat field, each pixel clips at a level of its own, the same in every plane."""
+    """Whether a bead saturates after a flat-field correction, which clips each pixel at its own level in all planes."""
     if bead.ndim == 2:
         return False
     is_top = bead > bead.max() - 0.1 * (float(bead.max()) - float(bead.min()))
     is_equal = bead[1:] == bead[:-1]
     if is_equal.all(axis=(1, 2)).any():
-        return False  # A drawn bead without noise, half way between two planes.
+        return False  # Two equal planes belong to a computed bead that lies half way between them.
     return bool(np.count_nonzero(is_equal & is_top[1:]) > max(2, 0.4 * np.count_nonzero(is_top)))
 
 
 def _common_lean(volume: np.ndarray, noise: float) -> np.ndarray:
-    """The median over the brightest beads. Each is hidden once it is measured, so that the next is another."""
+    """The median lean of the brightest beads. Each is blanked once it is measured, so that the next is another."""
     smooth = ndimage.uniform_filter(volume, (1, 3, 3))
     leans: list[np.ndarray] = []
     view = smooth.max(axis=0)
     # A mean of nine pixels has a third of their noise.
-    floor = max(_FAINTEST_BEAD * view.max(), _HEIGHT_IN_NOISE * noise / 3)
-    while len(leans) < _BEADS_FOR_LEAN and view.max() > floor:
+    floor = max(_MIN_HEIGHT_SHARE * view.max(), _MIN_HEIGHT_NOISE_SIGMAS * noise / 3)
+    while len(leans) < _MAX_BEADS_FOR_LEAN and view.max() > floor:
         y, x = np.unravel_index(view.argmax(), view.shape)
         leans.append(lean_at(volume, (int(smooth[:, y, x].argmax()), int(y), int(x))))
         patches, _ = ndimage.label(view > max(floor, view.max() / 4))
@@ -181,9 +197,9 @@ def _find_spots(image: np.ndarray, measured: np.ndarray) -> tuple[np.ndarray, np
         planes = smooth.reshape(-1, *image.shape[-2:])
         view = planes.max(axis=0)
         view -= np.median(view[covered])
-        floor = max(_HEIGHT_IN_NOISE * 1.48 * float(np.median(np.abs(view[covered]))), 0.02 * float(view.max()))
+        floor = max(_MIN_HEIGHT_NOISE_SIGMAS * 1.48 * float(np.median(np.abs(view[covered]))), 0.02 * float(view.max()))
         places = np.argwhere((view == ndimage.maximum_filter(view, 3)) & (view > floor))
-        if not 0 < len(places) <= _MOST_SPOTS:
+        if not 0 < len(places) <= _MAX_SPOTS:
             raise InputError("no beads stand out from its background; give a field of sparse, bright beads")
         heights = view[tuple(places.T)]
         places, heights = places[np.argsort(-heights)], np.sort(heights)[::-1]
@@ -196,23 +212,25 @@ def _find_spots(image: np.ndarray, measured: np.ndarray) -> tuple[np.ndarray, np
         places, heights = places[spots], heights[spots]
         # The weights keep both a few bright clumps and many faint specks from setting the usual height.
         usual = np.quantile(heights, 0.5, weights=np.sqrt(heights), method="inverted_cdf")
-        places = places[heights > _FAINTEST_BEAD * usual]
+        places = places[heights > _MIN_HEIGHT_SHARE * usual]
         depths = planes[:, places[:, 0], places[:, 1]].argmax(axis=0)
         peaks = np.column_stack([depths, places])[:, -image.ndim :]
-        seen = np.median([_width_at(smooth, tuple(peak)) for peak in peaks[:_MOST_BEADS]], axis=0)
-        width = np.sqrt(np.maximum(seen**2 - (FWHM_IN_SIGMAS * width / 4) ** 2, (seen / 2) ** 2))
+        smoothed_width = np.median([_width_at(smooth, tuple(peak)) for peak in peaks[:_MAX_AVERAGED_BEADS]], axis=0)
+        width = np.sqrt(np.maximum(smoothed_width**2 - (FWHM_IN_SIGMAS * width / 4) ** 2, (smoothed_width / 2) ** 2))
     return peaks, width
 
 
 def _plane_backgrounds(volume: np.ndarray, measured: np.ndarray, spots: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """The level of each plane far from all spots. The medium and the cover slip glow, and would pass for a cone."""
+    """The level of each plane far from all spots. The medium's glow would otherwise pass for out-of-focus light."""
     free = np.ones(volume.shape[1:], bool)
     free[spots[:, 1], spots[:, 2]] = False
     distance = ndimage.distance_transform_edt(free)
     levels = np.zeros(len(volume), volume.dtype)
     for z, own in enumerate(measured):
         if own.any():
-            far = own & (distance >= max(np.quantile(distance[own], 0.6), _CLEAR_OF_NEIGHBOURS * width[1:].max()))
+            far = own & (
+                distance >= max(np.quantile(distance[own], 0.6), _MIN_NEIGHBOUR_DISTANCE_WIDTHS * width[1:].max())
+            )
             levels[z] = volume[z, far].mean() if far.any() else 0
     return levels
 
@@ -222,7 +240,7 @@ def _width_at(image: np.ndarray, peak: tuple[int, ...]) -> list[float]:
 
 
 def _widths(core: np.ndarray) -> list[float]:
-    """Of a centred bead. Straight lines between a few samples would make it too broad."""
+    """The full widths of a centred bead, by a spline. Linear interpolation of a few samples would broaden them."""
     middle, fine = tuple(side // 2 for side in core.shape), 8
     lines = (line_through(core, middle, axis) for axis in range(core.ndim))
     smooth = (ndimage.map_coordinates(line, [np.arange(fine * (len(line) - 1) + 1) / fine]) for line in lines)
@@ -235,7 +253,7 @@ def _box(centre: np.ndarray, reach: np.ndarray, shape: tuple[int, ...]) -> tuple
 
 
 def _centre(image: np.ndarray, peak: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """The centroid under a Gaussian window that follows it. A window fixed to the grid would pull it there."""
+    """The centroid by mean shift under a Gaussian window. A window fixed to the grid would bias it towards a pixel."""
     box = _box(peak, 2 * width, image.shape)
     light, centre = np.maximum(image[box], 0), peak.astype(float)
     grid = np.ix_(*(np.arange(part.start, part.stop) for part in box))
@@ -262,9 +280,9 @@ def _around(image: np.ndarray, pixel: np.ndarray, reach: np.ndarray) -> np.ndarr
 def _are_single(widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
     usual = np.quantile(widths, 0.5, axis=0, method="lower")
     spread = 1.48 * np.median(np.abs(widths - usual), axis=0)
-    too_long = np.any(widths > np.maximum(_CLUMP_WIDTH * usual, usual + 3 * spread), axis=1)
+    too_long = np.any(widths > np.maximum(_MAX_WIDTH_RATIO * usual, usual + 3 * spread), axis=1)
     light = heights * widths[:, -2:].prod(axis=1)
-    single = ~too_long & (light <= _CLUMP_BRIGHTNESS * np.median(light))
+    single = ~too_long & (light <= _MAX_LIGHT_RATIO * np.median(light))
     return single if single.any() else np.ones_like(single)
 
 
@@ -278,14 +296,14 @@ def _average(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean bead above its background, and a mask of its dark outskirts.
 
-    Each bead speaks only for the pixels that were measured, and are nearer to it than to any other spot. So the
-    kernel reaches as far as the loneliest beads allow.
+    Each bead contributes only the measured pixels of its Voronoi cell among the spots. So the kernel reaches as far as
+    the most isolated beads allow.
     """
-    lateral = (_REACH_IN_VOLUME if image.ndim == 3 else _REACH_IN_PLANE) * width[-2:].max()
-    reach = np.full(image.ndim, math.ceil(max(min(lateral, _MOST_PIXELS), 3 * width[-2:].max())))
+    lateral = (_RADIUS_IN_VOLUME_WIDTHS if image.ndim == 3 else _RADIUS_IN_PLANE_WIDTHS) * width[-2:].max()
+    reach = np.full(image.ndim, math.ceil(max(min(lateral, _MAX_RADIUS_PIXELS), 3 * width[-2:].max())))
     if image.ndim == 3:
         held = np.median([max(centre[0], len(image) - 1 - centre[0]) for centre in centres])
-        reach[0] = min(held, max(_MOST_PLANES, 2 * width[0]))
+        reach[0] = min(held, max(_MAX_RADIUS_PLANES, 2 * width[0]))
     grid = np.ix_(*(np.arange(-r, r + 1) for r in reach))
     radius = np.hypot(grid[-2], grid[-1])
     # Out-of-focus light has not spread far in the planes around the focus.
@@ -311,7 +329,7 @@ def _outermost(mask: np.ndarray, radius: np.ndarray) -> np.ndarray:
 
 
 def _without_sphere(image: np.ndarray, diameter: tuple[float, ...]) -> np.ndarray:
-    """Divide by the transform of a solid sphere, as far as its first zero. In a plane that is its projection's too."""
+    """Deconvolve a solid sphere, up to its transform's first zero. The sphere's projection has the same transform."""
     shape = tuple(side + 2 * math.ceil(size) for side, size in zip(image.shape, diameter, strict=True))
     frequencies = np.ix_(*(math.pi * size * fft.fftfreq(side) for side, size in zip(shape, diameter, strict=True)))
     x = np.maximum(np.sqrt(sum(along**2 for along in frequencies)), 1e-3)

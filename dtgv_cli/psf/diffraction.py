@@ -26,20 +26,23 @@ from dtgv_cli.errors import InputError
 from dtgv_cli.psf.analytic import AIRY_LAST_ZERO
 from dtgv_cli.psf.kernel import PixelSize, check_voxels, crop_to_support, full_width, offsets
 
-# Samples in one wavelength / NA, which is about two full widths: in the table of radii, and inside a pixel.
-_RADIAL_SAMPLES, _RADIAL_SAMPLES_OF_STACK = 60, 24
-_PIXEL_SAMPLES = 24
-# A widefield PSF never fades along z, and the solver's time grows with the kernel. These bound its radius.
-_DEPTH_IN_WIDTHS = 8
-_MOST_PLANES = 32
-_MOST_PIXELS = 48
-_STEEPEST_CONE = 1.5
-_LOST_BY_SCANNERS = 0.03
-_MOST_RAYS = 6000
-# In wavelengths / NA. Light that falls further away meets a disk as an even grey.
-_FARTHEST_PINHOLE = 100
+# The optical unit of length is the wavelength over the NA, which is about two full widths of the PSF.
+_RADIAL_SAMPLES_PER_UNIT = 60
+_RADIAL_SAMPLES_PER_UNIT_IN_STACK = 24
+_PIXEL_SAMPLES_PER_UNIT = 24
+# A widefield PSF never fades along z, and the solver's time grows with the kernel, so the kernel's radius is bounded.
+_MAX_RADIUS_AXIAL_WIDTHS = 8
+_MAX_RADIUS_PLANES = 32
+_MAX_RADIUS_PIXELS = 48
+# The kernel follows out-of-focus light that spreads at most this far sideways for each unit of defocus.
+_MAX_SPREAD_SLOPE = 1.5
+# The kernel of a scanning microscope is cropped until it has lost this share of its light.
+_CROPPED_LIGHT_SHARE = 0.03
+_MAX_RAYS = 6000
+# Light that falls further from its own pinhole than this meets a spinning disk as a uniform grey filter.
+_MAX_PINHOLE_DISTANCE_UNITS = 100
 Profiles = Callable[[np.ndarray], np.ndarray]
-"""Gives h at these radii, for each focus."""
+"""A function that gives the intensity h at these radii, for each focus."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Instrument:
         return min(self.na, self.sample)
 
     def path(self, lateral: np.ndarray, depth: np.ndarray | float, focus: np.ndarray | float) -> np.ndarray:
-        """W, for rays with these n sin θ. Past the critical angle it is complex, and the ray fades with depth."""
+        """The optical path W of rays with these n sin θ. Past the critical angle it is complex, so the ray fades."""
         square = np.minimum(lateral / self.aperture, 1) ** 2
         fixed = self.spherical * self.wavelength * math.sqrt(5) * (6 * square**2 - 6 * square + 1)
         return (
@@ -72,7 +75,7 @@ class Instrument:
 
     @property
     def wavelength(self) -> float:
-        """The one that sets the size of the PSF."""
+        """The wavelength that sets the size of the PSF."""
         return self.excitation if self.modality == "two-photon" else self.emission
 
     @property
@@ -94,13 +97,15 @@ def optical_kernel(
     reaches = [AIRY_LAST_ZERO / (2 * math.pi) * scale / size for size in pixel_size]
     defocus = np.zeros(1)
     if z_step is not None:
-        planes = max(min(_DEPTH_IN_WIDTHS * axial_width / z_step, _MOST_PLANES), 1.5 * axial_width / z_step)
+        planes = max(
+            min(_MAX_RADIUS_AXIAL_WIDTHS * axial_width / z_step, _MAX_RADIUS_PLANES), 1.5 * axial_width / z_step
+        )
         if image_shape is not None:
             planes = min(planes, image_shape[0] - 1)
         defocus = offsets(planes) * z_step
-        slope = min(math.tan(math.asin(instrument.na / instrument.immersion)), _STEEPEST_CONE)
-        most = min(_MOST_PIXELS, max(image_shape[-2:]) // 2) if image_shape else _MOST_PIXELS
-        # The cone holds its light up to its geometric edge; the first rings lie beyond that.
+        slope = min(math.tan(math.asin(instrument.na / instrument.immersion)), _MAX_SPREAD_SLOPE)
+        most = min(_MAX_RADIUS_PIXELS, max(image_shape[-2:]) // 2) if image_shape else _MAX_RADIUS_PIXELS
+        # Out-of-focus light reaches as far as the marginal ray, and one optical unit more covers the first rings.
         reaches = [
             max(reach, min((slope * defocus[-1] + scale) / size, most))
             for reach, size in zip(reaches, pixel_size, strict=True)
@@ -108,14 +113,14 @@ def optical_kernel(
     rows, columns = (offsets(reach - 0.5) for reach in reaches)
     check_voxels((len(defocus), len(rows), len(columns)))
 
-    # One quadrant is enough. A pixel far larger than the PSF is sampled only where the light is.
+    # By symmetry, one quadrant is enough. A pixel far larger than the PSF is sampled only where the light is.
     def points(pixels: np.ndarray, size: float) -> np.ndarray:
         span = size if len(pixels) > 1 else min(size, 2 * AIRY_LAST_ZERO / (2 * math.pi) * scale)
-        count = min(math.ceil(_PIXEL_SAMPLES * span / scale), 127)
+        count = min(math.ceil(_PIXEL_SAMPLES_PER_UNIT * span / scale), 127)
         return pixels[pixels >= 0, None] * size + ((np.arange(count) + 0.5) / count - 0.5) * span
 
     distance = np.hypot(points(rows, pixel_size[0])[:, :, None, None], points(columns, pixel_size[1]))
-    spacing = max(scale / _RADIAL_SAMPLES, distance.max() / 2000)
+    spacing = max(scale / _RADIAL_SAMPLES_PER_UNIT, distance.max() / 2000)
     radii = np.arange(0, distance.max() + 2 * spacing, spacing)
     table = radial_profiles(instrument, radii, focus + math.copysign(1, instrument.depth) * defocus)
     quadrant = np.array([np.interp(distance, radii, profile).sum(axis=(1, 3)) for profile in table])
@@ -123,7 +128,7 @@ def optical_kernel(
     if z_step is None:
         kernel = kernel[0]
     if instrument.modality != "widefield":
-        kernel = crop_to_support(kernel, _LOST_BY_SCANNERS if z_step else _LOST_BY_SCANNERS / 10)
+        kernel = crop_to_support(kernel, _CROPPED_LIGHT_SHARE if z_step else _CROPPED_LIGHT_SHARE / 10)
     return kernel / kernel.sum()
 
 
@@ -132,11 +137,15 @@ def radial_profiles(
 ) -> np.ndarray:
     """The PSF for each nominal depth of focus (rows) at each of `radii` (columns).
 
-    `depths` gives each row a point of its own, as a whole stack needs. Those may be negative, and are seen through
-    the rays that travel alone. Their many rows get a coarser sum, in single precision.
+    `depths` gives each row a point of its own, as a whole stack needs. Those depths may be negative, so evanescent
+    rays are left out. A stack has many rows, so its integral takes fewer rays, in single precision.
     """
     h = partial(_intensity, instrument, foci, depths)
-    step = instrument.emission / instrument.na / (_RADIAL_SAMPLES if depths is None else _RADIAL_SAMPLES_OF_STACK)
+    step = (
+        instrument.emission
+        / instrument.na
+        / (_RADIAL_SAMPLES_PER_UNIT if depths is None else _RADIAL_SAMPLES_PER_UNIT_IN_STACK)
+    )
     if instrument.modality == "widefield":
         return h(instrument.emission, radii)
     if instrument.modality == "spinning-disk":
@@ -150,9 +159,9 @@ def radial_profiles(
 def _intensity(
     instrument: Instrument, foci: np.ndarray, depths: np.ndarray | None, wavelength: float, radii: np.ndarray
 ) -> np.ndarray:
-    """h, scaled so that its integral over each plane is 1."""
+    """The intensity h, scaled so that its integral over each plane is 1."""
     n_i, n_s, k = instrument.immersion, instrument.sample, 2 * math.pi / wavelength
-    # In a stack the rays are spread evenly in the thinner medium, where the steep ones turn fastest.
+    # For a stack the rays' angles are sampled evenly in the medium of lower index, where the phase varies fastest.
     index, top = (n_i, instrument.na) if depths is None else (min(n_i, n_s), instrument.aperture)
     depth = abs(instrument.depth) if depths is None else depths[:, None]
     aperture, real = math.asin(top / index), np.float64 if depths is None else np.float32
@@ -164,7 +173,7 @@ def _intensity(
 
     turning = k * (radii.max() * instrument.na + np.ptp(rays(32)[-1].real, axis=1).max())
     count = 200 + math.ceil(3 * turning) if depths is None else 48 + math.ceil(0.6 * turning)
-    if count > _MOST_RAYS:
+    if count > _MAX_RAYS:
         raise InputError("its light spreads too far to compute; check the depth, the indices, the z step and the units")
     lateral, step, path = rays(count)
     sin_s, cos_i = lateral / n_s, np.sqrt(1 - (lateral / n_i) ** 2)
@@ -182,7 +191,7 @@ def _intensity(
         field = pupil * (math.sqrt(share) * a * lateral * step / np.sqrt(cos_i)).astype(pupil.dtype)
         for part in (field.real, field.imag):
             total += (part.copy() @ bessel.astype(real, copy=False)) ** 2
-        # Parseval's theorem, for the Hankel transform.
+        # By Parseval's theorem for the Hankel transform, the pupil's power is that of each plane.
         power += float(np.sum(np.abs(field[0]) ** 2 / (lateral * step)))
     return total * (k**2 * aperture / (2 * math.pi * count * power))
 
@@ -198,15 +207,17 @@ def _through_pinhole(instrument: Instrument, h: Profiles, radii: np.ndarray, ste
 
 
 def _through_disk(instrument: Instrument, h: Profiles, radii: np.ndarray, fine_step: float) -> np.ndarray:
-    """The same for the laser and a hexagonal array of pinholes. Far from focus it tends to the disk's open share.
+    """The share of h that passes a hexagonal array of pinholes. Far from focus it tends to the disk's open share.
 
     The six nearest pinholes are spread into a ring, and those outside these seven cells into an even grey.
     """
     hole, spacing, scale = instrument.pinhole_radius, instrument.spacing, instrument.emission / instrument.na
     cell = math.sqrt(3) / 2 * spacing**2
     open_share, seven_cells = math.pi * hole**2 / cell, math.sqrt(7 * cell / math.pi)
-    step = 4 * scale / _RADIAL_SAMPLES
-    rings = np.arange(step / 2, radii.max() + min(max(seven_cells, spacing + hole), _FARTHEST_PINHOLE * scale), step)
+    step = 4 * scale / _RADIAL_SAMPLES_PER_UNIT
+    rings = np.arange(
+        step / 2, radii.max() + min(max(seven_cells, spacing + hole), _MAX_PINHOLE_DISTANCE_UNITS * scale), step
+    )
     outer, inner, near = (_arcs_inside(edge, rings, radii) for edge in (spacing + hole, spacing - hole, seven_cells))
     beyond_grey = step * (1.5 * hole / spacing * (outer - inner) - open_share * near)
     light = h(rings)

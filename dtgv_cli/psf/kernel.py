@@ -11,12 +11,12 @@ from dtgv_cli.errors import InputError
 PixelSize = tuple[float, float]
 FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))
 MAX_VOXELS = 2**26
-_GAUSS_REACH_IN_SIGMAS = 4
+_GAUSS_RADIUS_SIGMAS = 4
 
 
 def gaussian(sigmas: tuple[float, ...]) -> np.ndarray:
     """A Gaussian with these widths in pixels, sampled at the pixel centres."""
-    profiles = [np.exp(-0.5 * (offsets(_GAUSS_REACH_IN_SIGMAS * sigma) / sigma) ** 2) for sigma in sigmas]
+    profiles = [np.exp(-0.5 * (offsets(_GAUSS_RADIUS_SIGMAS * sigma) / sigma) ** 2) for sigma in sigmas]
     check_voxels(tuple(map(len, profiles)))
     kernel = math.prod(np.ix_(*profiles), start=np.ones(()))
     return kernel / kernel.sum()
@@ -77,9 +77,9 @@ def full_width(profile: np.ndarray) -> float:
 
 
 def regrid(kernel: np.ndarray, offset: np.ndarray, steps: tuple[float, ...]) -> np.ndarray:
-    """Bin the light into pixels `steps` times as large, the middle one lying at `offset` from the present middle.
+    """Resample the kernel onto pixels `steps` times as large, the middle one lying at `offset` from the present middle.
 
-    A monotone interpolant of the running sum keeps the total, and cannot ring below zero as a spline would.
+    Its cumulative sum is interpolated by PCHIP, which keeps the total, and cannot ring below zero as a spline would.
     """
     for axis, (size, shift, step) in enumerate(zip(kernel.shape, offset, steps, strict=True)):
         centre = size // 2 + shift + 0.5

@@ -8,38 +8,40 @@ import scipy
 
 from dtgv_cli.psf.kernel import full_width, full_widths_at_half_maximum, line_through
 
-_MOST_PIXELS_PER_PLANE = 16
-# As shares of the peak: a bead is followed through its core, and into the next planes unless they are nearly dark.
-_CORE, _DARK = 0.25, 0.1
-# Over its length a bead must move by this share of its width. Less shortens a profile straight along z by under 3%.
-_LEAST_DRIFT = 0.25
+_MAX_LEAN_PIXELS_PER_PLANE = 16
+# A bead is tracked from plane to plane while it keeps this share of its peak.
+_MIN_TRACKED_SHARE = 0.25
+# The two planes beside the focus count down to this share, so that a coarse z step still gives a track.
+_MIN_ADJACENT_SHARE = 0.1
+# A bead leans if it moves sideways by this many widths over its length. Less shortens its z profile by under 3%.
+_MIN_DRIFT_WIDTHS = 0.25
 
 
 def lean_at(volume: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
-    """Of the bead whose brightest voxel this is, and zero if it is upright. The background is gone already."""
+    """The lean of the bead whose brightest voxel this is, or zero if it is upright. The volume has no background."""
     start, top = _spot_near(volume[peak[0]], np.array(peak[1:], float), 0)
     if not top > 0:
         return np.zeros(2)
     track = [(peak[0], *start, top)]
     for way in (-1, 1):
-        centre, step, floor = start, np.zeros(2), _DARK * top
+        centre, step, floor = start, np.zeros(2), _MIN_ADJACENT_SHARE * top
         for z in range(peak[0] + way, len(volume) if way > 0 else -1, way):
             found, height = _spot_near(volume[z], centre + step, floor)
             if height <= floor:
                 break
             track.append((z, *found, height))
-            centre, step, floor = found, found - centre, _CORE * top
+            centre, step, floor = found, found - centre, _MIN_TRACKED_SHARE * top
     if len(track) < 2:
         return np.zeros(2)
     z, y, x, heights = np.transpose(track)
     lean = np.polyfit(z, np.column_stack([y, x]), 1, w=np.sqrt(heights))[0]
     widths = [width_around(line_through(volume[peak[0]], peak[1:], axis), peak[1 + axis]) for axis in (0, 1)]
     drift = np.linalg.norm(lean / widths) * full_width(heights[z.argsort()])
-    return lean if drift > _LEAST_DRIFT else np.zeros(2)
+    return lean if drift > _MIN_DRIFT_WIDTHS else np.zeros(2)
 
 
 def lean_of(kernel: np.ndarray) -> np.ndarray:
-    """Of the brightest bead in a volume. A plane has none."""
+    """The lean of the brightest bead in a volume. That of a plane is zero."""
     if kernel.ndim == 2:
         return np.zeros(2)
     return lean_at(kernel, tuple(map(int, np.unravel_index(kernel.argmax(), kernel.shape))))
@@ -61,13 +63,13 @@ def sheared(volume: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     for target, plane, (y, x), rest in zip(result, volume, margin + whole, shifts - whole, strict=True):
         target[y : y + plane.shape[0], x : x + plane.shape[1]] = plane
         if rest.any():
-            # A spline rings faintly for ever, which would later pass for noise.
+            # The spline's faint ringing is cut off beyond the data, where it would later pass for noise.
             target[:] = moved(target, rest) * scipy.ndimage.maximum_filter(target != 0, 3)
     return result
 
 
 def moved(array: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """By at most half a pixel along each axis. A cubic spline, axis by axis, is far faster than ndimage.shift."""
+    """Shift by at most half a pixel along each axis. A separable cubic spline is far faster than ndimage.shift."""
     for axis in np.flatnonzero(shifts):
         distance = np.abs(np.arange(-2, 3) + shifts[axis])
         taps = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
@@ -94,12 +96,12 @@ def width_around(line: np.ndarray, at: int) -> float:
 
 def _spot_near(plane: np.ndarray, place: np.ndarray, floor: float) -> tuple[np.ndarray, float]:
     """The centroid and the height of the nearest spot that rises above `floor`."""
-    low = np.clip(np.rint(place).astype(int) - 2 * _MOST_PIXELS_PER_PLANE, 0, np.array(plane.shape) - 1)
-    window = plane[tuple(slice(at, at + 4 * _MOST_PIXELS_PER_PLANE + 1) for at in low)]
+    low = np.clip(np.rint(place).astype(int) - 2 * _MAX_LEAN_PIXELS_PER_PLANE, 0, np.array(plane.shape) - 1)
+    window = plane[tuple(slice(at, at + 4 * _MAX_LEAN_PIXELS_PER_PLANE + 1) for at in low)]
     smooth = scipy.ndimage.gaussian_filter(window.astype(float), 1, mode="constant")
     tops = np.argwhere((smooth == scipy.ndimage.maximum_filter(smooth, 3)) & (smooth > floor))
     distances = np.linalg.norm(tops + low - place, axis=1)
-    if distances.min(initial=np.inf) > _MOST_PIXELS_PER_PLANE:
+    if distances.min(initial=np.inf) > _MAX_LEAN_PIXELS_PER_PLANE:
         return place, 0.0
     top = tuple(tops[distances.argmin()])
     patches, _ = scipy.ndimage.label(smooth > smooth[top] / 2)

@@ -7,8 +7,8 @@ import scipy
 
 from dtgv_cli.errors import InputError
 from dtgv_cli.psf.background import (
-    BEAD_HEIGHT_IN_SPREADS,
-    NARROWEST_WITH_NOISE,
+    MIN_BEAD_HEIGHT_SIGMAS,
+    MIN_SIDE_FOR_NOISE_PIXELS,
     Background,
     bounding_box,
     estimate_background,
@@ -19,17 +19,21 @@ from dtgv_cli.psf.glow import without_glow
 from dtgv_cli.psf.kernel import crop_to_support, full_widths_at_half_maximum, profile_along, regrid
 from dtgv_cli.psf.lean import lean_of, plane_shifts, sheared
 
-_NEGLIGIBLE_LIGHT = 1e-7
-_SAME_PIXEL_SIZE = 0.01
-# A box or a disk fills its picture; a picture wider than this with no peak is hardly a PSF.
-_WIDEST_WITHOUT_PEAK = 32
-_SMOOTHING_SIGMA = 1.5
-# The lateral widths, in pixels, over which ever fainter parts of an out-of-focus cone are averaged.
-_CONE_SIGMAS = (1.5, 3.0, 6.0)
-_NEGLIGIBLE_OFFSET = 0.02
-_NEGLIGIBLE_OFFSET_OF_CORE = 0.1
-_LOPSIDED_SKEWNESS = 0.1
-_WIDEST_TYPED_KERNEL = 5
+_NEGLIGIBLE_LIGHT_SHARE = 1e-7
+# A PSF is resampled only if its voxel differs from the image's by more than this share.
+_VOXEL_SIZE_TOLERANCE = 0.01
+# A box or a disk fills its picture, but a wider picture than this with no peak is hardly a PSF.
+_MAX_SIDE_WITHOUT_PEAK_PIXELS = 32
+_SMOOTHING_SIGMA_PIXELS = 1.5
+# Ever fainter out-of-focus light is averaged over ever wider Gaussians.
+_OUT_OF_FOCUS_SIGMAS_PIXELS = (1.5, 3.0, 6.0)
+# A kernel is recentred only if it is further off than this. The centre of a volume is less certain.
+_NEGLIGIBLE_OFFSET_PIXELS = 0.02
+_NEGLIGIBLE_OFFSET_VOXELS = 0.1
+# A kernel whose profile has a larger skewness is lopsided, and has no single centre.
+_MAX_SYMMETRIC_SKEWNESS = 0.1
+# A kernel up to this side was probably written out number by number, with its centre where its maker wanted it.
+_MAX_TYPED_KERNEL_PIXELS = 5
 
 
 def in_focus_plane(planes: Iterable[np.ndarray]) -> tuple[int, np.ndarray]:
@@ -70,7 +74,7 @@ def kernel_from_picture(
     background = estimate_background(picture, blank)
     if background is None:
         background = Background()
-        if min(picture.shape[-2:]) > _WIDEST_WITHOUT_PEAK:
+        if min(picture.shape[-2:]) > _MAX_SIDE_WITHOUT_PEAK_PIXELS:
             notes.append("no peak stands out from its border, so no background was removed; is it really a PSF?")
     light = np.where(blank, 0, picture - background.pedestal - background.shading)
     if others and picture.ndim == 3:
@@ -93,21 +97,21 @@ def kernel_from_picture(
         notes.append(
             f"it was off centre by {shift[-1]:.2f} pixels in x and {shift[-2]:.2f} in y{in_z}, and was recentred"
         )
-    if max(abs(step - 1) for step in steps[-2:]) > _SAME_PIXEL_SIZE:
+    if max(abs(step - 1) for step in steps[-2:]) > _VOXEL_SIZE_TOLERANCE:
         notes.append(f"it was resampled to the image's pixels, which are {steps[-1]:.3g} times the size of its own")
     else:
         steps = (*steps[:-2], 1.0, 1.0)
-    if kernel.ndim == 3 and abs(steps[0] - 1) > _SAME_PIXEL_SIZE:
+    if kernel.ndim == 3 and abs(steps[0] - 1) > _VOXEL_SIZE_TOLERANCE:
         notes.append(f"it was resampled to the image's z step, which is {steps[0]:.3g} times its own")
     elif kernel.ndim == 3:
         steps = (1.0, *steps[1:])
     if offset.any() or set(steps) != {1.0}:
         kernel = _regrid_along(lean, kernel, offset, steps)
-    return crop_to_support(kernel, _NEGLIGIBLE_LIGHT), notes
+    return crop_to_support(kernel, _NEGLIGIBLE_LIGHT_SHARE), notes
 
 
 def _isolated(light: np.ndarray, background: Background, lean: np.ndarray) -> np.ndarray:
-    """The brightest bead alone. A leaning one is stood up by whole pixels, which leaves its noise as it is."""
+    """The brightest bead alone. A leaning one is sheared upright by whole pixels, which leaves its noise as it is."""
     if light.ndim == 2:
         return isolate_bead(light, background.noise)
     shifts = _whole_shifts(light, lean)
@@ -121,7 +125,7 @@ def _whole_shifts(volume: np.ndarray, lean: np.ndarray) -> np.ndarray:
 
 
 def _regrid_along(lean: np.ndarray, kernel: np.ndarray, offset: np.ndarray, steps: tuple[float, ...]) -> np.ndarray:
-    """Interpolating straight along z would mix a leaning bead's spots in neighbouring planes."""
+    """Resample along the bead's own axis, since straight along z a leaning bead's spots would be mixed."""
     if not lean.any() or (offset[0].is_integer() and steps[0] == 1):
         return regrid(kernel, offset, steps)
     kernel = sheared(kernel, -plane_shifts(len(kernel), lean, len(kernel) // 2 + offset[0]))
@@ -134,13 +138,13 @@ def isolate_bead(bead: np.ndarray, noise: float, pedestal_error: float = 0.0) ->
     if not noise:
         return np.maximum(bead, 0)
     if bead.ndim == 3:
-        return _with_faint_cone(bead, noise, pedestal_error)
-    smooth = scipy.ndimage.gaussian_filter(bead, _SMOOTHING_SIGMA, mode="constant")
-    patches, _ = scipy.ndimage.label(smooth > 3 * noise / (2 * np.sqrt(np.pi) * _SMOOTHING_SIGMA))
+        return _with_out_of_focus_light(bead, noise, pedestal_error)
+    smooth = scipy.ndimage.gaussian_filter(bead, _SMOOTHING_SIGMA_PIXELS, mode="constant")
+    patches, _ = scipy.ndimage.label(smooth > 3 * noise / (2 * np.sqrt(np.pi) * _SMOOTHING_SIGMA_PIXELS))
     return np.maximum(bead * (patches == patches.flat[smooth.argmax()]), 0)
 
 
-def _with_faint_cone(bead: np.ndarray, noise: float, pedestal_error: float) -> np.ndarray:
+def _with_out_of_focus_light(bead: np.ndarray, noise: float, pedestal_error: float) -> np.ndarray:
     """The bright core as it was measured, and around it ever wider averages, as far as they exceed their noise.
 
     Most of a widefield PSF's light lies in voxels that are each fainter than the noise.
@@ -149,13 +153,13 @@ def _with_faint_cone(bead: np.ndarray, noise: float, pedestal_error: float) -> n
     patches, _ = scipy.ndimage.label(smooth > min(1.5 * noise, 0.5 * smooth.max()))
     kept = patches == patches.flat[smooth.argmax()]
     kernel = bead * kept
-    for sigma in _CONE_SIGMAS:
-        # Only the voxels still left are averaged, so that the core does not leak into the cone.
+    for sigma in _OUT_OF_FOCUS_SIGMAS_PIXELS:
+        # The average leaves out the voxels that are already kept, so that the bright core does not leak into it.
         sigmas = (sigma / 3, sigma, sigma)
         share = np.maximum(scipy.ndimage.gaussian_filter(1.0 * ~kept, sigmas, mode="constant"), 1e-6)
         mean = scipy.ndimage.gaussian_filter(bead * ~kept, sigmas, mode="constant") / share
         scaled = mean * np.sqrt(share)
-        # A camera's fixed pattern does not average out along z. The negative averages show what is left of it.
+        # A camera's fixed pattern does not average out along z, so the negative averages measure the real error.
         below = scaled[(scaled < 0) & ~kept]
         white = noise / np.sqrt(np.prod(2 * np.sqrt(np.pi) * np.array(sigmas)))
         error = max(np.hypot(white, pedestal_error), np.linalg.norm(below) / np.sqrt(max(below.size, 1)))
@@ -167,12 +171,12 @@ def _with_faint_cone(bead: np.ndarray, noise: float, pedestal_error: float) -> n
 
 def _other_beads(picture: np.ndarray, lean: np.ndarray) -> list[np.ndarray]:
     """The (y, x) offsets from the brightest spot of others that are comparable, and well apart from it."""
-    if min(picture.shape[-2:]) <= _WIDEST_WITHOUT_PEAK:
+    if min(picture.shape[-2:]) <= _MAX_SIDE_WITHOUT_PEAK_PIXELS:
         return []
     if lean.any():
         picture = sheared(picture - np.median(picture), -_whole_shifts(picture, lean))
-    view = _from_above(picture)
-    if view.max() <= BEAD_HEIGHT_IN_SPREADS * 1.5 * np.median(np.abs(view)):
+    view = _maximum_projection(picture)
+    if view.max() <= MIN_BEAD_HEIGHT_SIGMAS * 1.5 * np.median(np.abs(view)):
         return []
     spots, count = scipy.ndimage.label(view > 0.35 * view.max())
     peaks = np.array(scipy.ndimage.maximum_position(view, spots, range(1, count + 1)))
@@ -181,14 +185,14 @@ def _other_beads(picture: np.ndarray, lean: np.ndarray) -> list[np.ndarray]:
     return [offset for offset in peaks - brightest if np.hypot(*offset) > 2 * width]
 
 
-def _from_above(picture: np.ndarray) -> np.ndarray:
+def _maximum_projection(picture: np.ndarray) -> np.ndarray:
     view = scipy.ndimage.uniform_filter(picture, 3, axes=(-2, -1)).reshape(-1, *picture.shape[-2:]).max(axis=0)
     return view - np.median(view)
 
 
 def _around_brightest(volume: np.ndarray, lean: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
-    """A mask that reaches half way to the next bead, whose cone would otherwise join this one's."""
-    reach = max(min(int(np.abs(offset).max()) for offset in others) // 2, NARROWEST_WITH_NOISE // 2)
+    """A mask that reaches half way to the next bead, whose out-of-focus light would otherwise join this one's."""
+    reach = max(min(int(np.abs(offset).max()) for offset in others) // 2, MIN_SIDE_FOR_NOISE_PIXELS // 2)
     z, *place = np.unravel_index(scipy.ndimage.uniform_filter(volume, (1, 3, 3)).argmax(), volume.shape)
     y, x = (plane_shifts(len(volume), lean, float(z)) + place).T[..., None, None]
     rows, columns = np.ogrid[: volume.shape[1], : volume.shape[2]]
@@ -205,7 +209,7 @@ def _corner_origin_axes(picture: np.ndarray) -> tuple[int, ...]:
         return (0, 1, 2) if focus in (0, len(picture) - 1) else (1, 2)
     if picture[0, 0] <= (picture.max() + picture.min()) / 2:
         return ()
-    # Low as well as high pixels count, or a narrow peak would show only in the first corner.
+    # The origin is in the corner if an FFT shift halves the light's variance about its centroid.
     light = np.maximum(picture - np.median(picture), 0) ** 2
     return (0, 1) if light.any() and _moments(np.fft.fftshift(light))[1].sum() < 0.5 * _moments(light)[1].sum() else ()
 
@@ -214,7 +218,7 @@ def _centre(kernel: np.ndarray, middle: np.ndarray, *, measured: bool) -> np.nda
     """Where the kernel's centre lies, in pixels along each axis. `middle` is that of its file."""
     peaks = np.argwhere(kernel == kernel.max())
     peak = peaks[np.linalg.norm(peaks - middle, axis=1).argmin()]
-    is_small_and_odd = max(kernel.shape[-2:]) <= _WIDEST_TYPED_KERNEL and kernel.size % 2 == 1
+    is_small_and_odd = max(kernel.shape[-2:]) <= _MAX_TYPED_KERNEL_PIXELS and kernel.size % 2 == 1
     if kernel.ndim == 3:
         # Every plane of a widefield PSF holds the same light, so only its core tells where the focus is.
         kernel = np.maximum(kernel - 0.15 * kernel.max(), 0)
@@ -222,17 +226,17 @@ def _centre(kernel: np.ndarray, middle: np.ndarray, *, measured: bool) -> np.nda
         # The faint halo is where noise and stray light pull on the centroid.
         kernel = np.maximum(kernel - 0.03 * kernel.max(), 0)
     centroid, variance, third_moment = _moments(kernel)
-    is_lopsided = abs(third_moment) > _LOPSIDED_SKEWNESS * variance**1.5
+    is_lopsided = abs(third_moment) > _MAX_SYMMETRIC_SKEWNESS * variance**1.5
     if kernel.ndim == 2:
-        nearest, negligible, is_placed = middle, _NEGLIGIBLE_OFFSET, (peak == middle).all()
+        nearest, negligible, is_placed = middle, _NEGLIGIBLE_OFFSET_PIXELS, (peak == middle).all()
     else:
         # Empty planes on one side move a volume's middle, and must not change the kernel.
-        nearest, negligible = np.rint(centroid), _NEGLIGIBLE_OFFSET_OF_CORE
+        nearest, negligible = np.rint(centroid), _NEGLIGIBLE_OFFSET_VOXELS
         is_placed = (abs(centroid - middle) >= negligible).any()
         # A core of two or three samples is skewed by any shift.
         is_lopsided &= variance > 0.5
     if not measured and is_placed and (is_lopsided.any() or is_small_and_odd):
-        # Such a kernel has no one centre, and its maker has put the peak on a pixel on purpose.
+        # A lopsided or tiny computed kernel has no single centre, and its maker has put the peak on a pixel on purpose.
         return peak.astype(float)
     return np.where(abs(centroid - nearest) < negligible, nearest, centroid)
 

@@ -16,7 +16,7 @@ from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.spec import Microscope
 from dtgv_cli.psf.transfer import Transfer
 
-# Each value's name in a spec, what it is, and an example.
+# Each field of Optics has its name in a spec, its name in a message, and an example.
 _NAMES = {
     "na": ("na", "numerical aperture", "1.4"),
     "wavelength_um": ("wavelength", "emission wavelength", "520nm"),
@@ -29,14 +29,16 @@ _NAMES = {
     "spherical": ("spherical", "spherical aberration", "0.1"),
 }
 # The laser of most dyes lies about a tenth below their emission.
-_USUAL_EXCITATION = 0.9
+_USUAL_EXCITATION_RATIO = 0.9
 # Yokogawa's CSU-X1 has pinholes of 50 µm, 253 µm apart. Behind a 100× lens they are about 1 Airy unit.
-_USUAL_PINHOLE_UM, _USUAL_SPACING = 50, 253 / 50
+_USUAL_PINHOLE_UM = 50
+_USUAL_SPACING_DIAMETERS = 253 / 50
 # No disk has its pinholes further apart than this many diameters.
-_WIDEST_SPACING = 50
-_WAVELENGTHS_UM = (0.1, 3.0)
-# Memory is planned before the width is estimated, so the stand-in is on the large side.
-_STAND_IN_SIGMA = 3.0
+_MAX_SPACING_DIAMETERS = 50
+_MIN_WAVELENGTH_UM = 0.1
+_MAX_WAVELENGTH_UM = 3.0
+# Memory is planned before the blur's width is estimated, so the Gaussian that stands in for it is on the large side.
+_STAND_IN_SIGMA_PIXELS = 3.0
 
 
 def microscope_psf(
@@ -79,8 +81,8 @@ def microscope_psf(
             notes += assumed
         if kind in ("confocal", "spinning-disk") and optics.excitation_um is None:
             notes.append(
-                f"the excitation wavelength is not known, and is taken as {_USUAL_EXCITATION:g} of the emission's; "
-                f"give it as in {kind}:excitation=488nm"
+                f"the excitation wavelength is not known, and is taken as {_USUAL_EXCITATION_RATIO:g} of the "
+                f"emission's; give it as in {kind}:excitation=488nm"
             )
         instrument = _instrument(kind, optics, dims)
         if dims == 3 and z_step_um and image_shape:
@@ -103,7 +105,7 @@ def with_instrument(psf: Psf, instrument: Instrument) -> Psf:
 
 
 def end_kernels(psf: Psf) -> list[tuple[str, np.ndarray]]:
-    """Of a stack with aberration: the PSF in its first and its last plane, each with a title."""
+    """The PSF in the first and the last plane of a stack, each with a title. There are none without aberration."""
     if psf.transfer is None or not any(waves := psf.aberration_waves or ()):
         return []
     transfer, found = psf.transfer, []
@@ -135,7 +137,7 @@ def focal_shift(psf: Psf) -> float:
 
 
 def spec_of(instrument: Instrument) -> str:
-    """With every value that a stack's PSF depends on."""
+    """The text for `--psf`, with every value that a stack's PSF depends on."""
     kind, is_scanned = instrument.modality, instrument.modality in ("confocal", "spinning-disk")
     optics = Optics(
         na=instrument.na,
@@ -176,7 +178,7 @@ def automatic_psf(
         reason = f"the file gives NA {recorded.na:g}, but not the kind of microscope (in place of auto, name one of "
         reason += f"{', '.join(MODELLED)})"
     notes = (f"{reason}, so the blur is estimated from the image",) if reason else ()
-    return Psf(gaussian((_STAND_IN_SIGMA,) * dims), notes, pixel_size_um, z_step_um, "estimated")
+    return Psf(gaussian((_STAND_IN_SIGMA_PIXELS,) * dims), notes, pixel_size_um, z_step_um, "estimated")
 
 
 def check_optics(kind: str, optics: Optics) -> None:
@@ -190,18 +192,18 @@ def check_optics(kind: str, optics: Optics) -> None:
         )
     for name in ("wavelength_um", "excitation_um"):
         value = getattr(optics, name)
-        if value is not None and not _WAVELENGTHS_UM[0] <= value <= _WAVELENGTHS_UM[1]:
+        if value is not None and not _MIN_WAVELENGTH_UM <= value <= _MAX_WAVELENGTH_UM:
             raise InputError(
                 f"{_NAMES[name][0]}={1000 * value:g}nm is not light that a microscope uses; check its unit"
             )
 
 
 def _with_disk(optics: Optics, magnification: float | None) -> tuple[Optics, list[str]]:
-    """A common disk stands in for what is not known. Returns the notes too."""
+    """The optics with a common disk standing in for what is not known, and notes that say so."""
     airy_unit, notes = 1.22 * (optics.wavelength_um or 0) / (optics.na or 1), []
     pinhole = optics.pinhole or (float(f"{_USUAL_PINHOLE_UM / magnification / airy_unit:.3g}") if magnification else 1)
     diameter = pinhole * airy_unit
-    spacing = optics.spacing_um or float(f"{_USUAL_SPACING * diameter:.3g}")
+    spacing = optics.spacing_um or float(f"{_USUAL_SPACING_DIAMETERS * diameter:.3g}")
     assumed = [f"pinhole={pinhole:g}"] * (not optics.pinhole) + [f"spacing={spacing:g}um"] * (not optics.spacing_um)
     if assumed:
         notes.append(
@@ -213,7 +215,7 @@ def _with_disk(optics: Optics, magnification: float | None) -> tuple[Optics, lis
         raise InputError(
             f"pinholes of {pinhole:g} Airy units ({diameter:.3g} µm) would overlap at spacing={spacing:g}um; check both"
         )
-    if spacing > _WIDEST_SPACING * diameter:
+    if spacing > _MAX_SPACING_DIAMETERS * diameter:
         notes.append(
             f"spacing={spacing:g}um is {spacing / diameter:.0f} pinholes wide; it is meant in the specimen, "
             "so divide the disk's by the magnification"
@@ -242,7 +244,7 @@ def _merge(model: Microscope, recorded: Optics) -> tuple[Optics, list[str]]:
     usable = _needed(model.kind, Optics())
     if model.kind in ("confocal", "spinning-disk"):
         usable += ["excitation_um", "pinhole"] + ["spacing_um"] * (model.kind == "spinning-disk")
-    # A specimen's index says nothing without a depth, nor a depth without the index.
+    # The specimen's index and the depth set the aberration together, so neither is read without the other.
     known = {name for name in _NAMES if getattr(model.typed, name) or getattr(recorded, name)}
     if model.kind != "airy" and {"sample", "depth_um"} <= known:
         usable += ["sample", "depth_um"]
@@ -256,13 +258,13 @@ def _merge(model: Microscope, recorded: Optics) -> tuple[Optics, list[str]]:
 
 def _instrument(kind: str, optics: Optics, dims: int) -> Instrument:
     emission, immersion = optics.wavelength_um or 0.0, optics.immersion or 0.0
-    # Through a stack, a specimen's index says nothing until its depth is known, nor a depth without the index.
+    # A stack keeps the ideal optics until both the specimen's index and its depth are known, typed or fitted.
     is_placed = dims == 2 or (optics.sample is not None and optics.depth_um is not None)
     return Instrument(
         kind,
         optics.na or 0.0,
         emission,
-        optics.excitation_um or _USUAL_EXCITATION * emission,
+        optics.excitation_um or _USUAL_EXCITATION_RATIO * emission,
         immersion,
         (is_placed and optics.sample) or immersion,
         (is_placed and optics.depth_um) or 0.0,
@@ -287,7 +289,7 @@ def _describe(kind: str, optics: Optics, read: list[str], digits: int = 4) -> st
 
 
 def _sampling_notes(psf: Psf) -> list[str]:
-    """Deconvolution needs a blur that reaches the next sample."""
+    """Warn of undersampling, since deconvolution needs a blur that reaches the next sample."""
     kernel, notes = psf.kernel, []
     focal = kernel if kernel.ndim == 2 else kernel[len(kernel) // 2]
     if psf.pixel_size_um and focal.max() > 0.5 * focal.sum():

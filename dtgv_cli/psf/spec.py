@@ -126,7 +126,7 @@ def _parse_optics(kind: str, arguments: str) -> Optics:
         allowed += ["immersion", "sample", "depth", "spherical"]
         allowed += _FURTHER_VALUES.get(kind, [])
     values: dict = {}
-    # A comma that no name follows stays in its number, so that na=1,4 is told of its decimal comma.
+    # A comma that no name follows stays in its number, so that the error for na=1,4 can point at the decimal comma.
     for part in re.split(r"[,;]\s*(?=[a-z])", arguments) if arguments else ():
         name, equals, value = (text.strip() for text in part.partition("="))
         name = "wavelength" if name == "emission" else name

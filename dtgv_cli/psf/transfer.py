@@ -15,21 +15,29 @@ import scipy
 from dtgv_cli.psf.diffraction import Instrument, optical_kernel, radial_profiles
 from dtgv_cli.psf.kernel import PixelSize
 
-# In wavelengths / NA: how far the rings reach past the cone, and how far a PSF is computed with and without a cone.
-_RINGS, _WIDEST_CONE, _WIDEST_SPOT = 10, 100, 14
-_STEEPEST_CONE = 3.5
-# The aberration changes by at most so many waves from knot to knot.
-_KNOT_WAVES, _MOST_KNOTS = 0.04, 24
-_FREQUENCIES, _ANGLES, _MOST_ALIASES = 400, 4, 5
-# Planes of specimen past the ends of a stack that are told apart, in axial widths.
-_FREE_WIDTHS = 2.0
-# Of the kernel into one plane, in planes and in pixels. What lies further is smooth haze.
-_MOST_REACH_IN_Z, _MOST_REACH = 48, 128
+# The optical unit of length is the wavelength over the NA. Diffraction rings reach this far past the marginal ray.
+_RING_MARGIN_UNITS = 10
+# The PSF is computed to this radius where out-of-focus light reaches the image, and is scaled geometrically beyond it.
+_MAX_DEFOCUSED_RADIUS_UNITS = 100
+# A confocal or two-photon PSF is computed to this radius.
+_SECTIONED_RADIUS_UNITS = 14
+# Out-of-focus light is followed at most this far sideways for each unit of defocus.
+_MAX_SPREAD_SLOPE = 3.5
+_MAX_WAVES_BETWEEN_KNOTS = 0.04
+_MAX_KNOTS = 24
+_RADIAL_FREQUENCIES = 400
+_ANGLES_PER_RING = 4
+_MAX_ALIASES = 5
+# The specimen is solved for this far past each end of the stack, since its light there is still sharp.
+_FREE_PLANES_AXIAL_WIDTHS = 2.0
+# The kernel into one plane is cut off at these radii, beyond which its light is a smooth haze.
+_MAX_KERNEL_RADIUS_PLANES = 48
+_MAX_KERNEL_RADIUS_PIXELS = 128
 
 
 @dataclass(frozen=True)
 class Transfer:
-    """For a stack of so many `planes`. Its scale depends only on the optics and the voxel, so that stacks compare."""
+    """The optical transfer of a stack. Its scale depends only on the optics and the voxel, so that stacks compare."""
 
     instrument: Instrument
     pixel_size: PixelSize
@@ -43,30 +51,30 @@ class Transfer:
 
     @property
     def free_planes(self) -> int:
-        return min(max(math.ceil(_FREE_WIDTHS * self.instrument.axial_scale / self.z_step), 3), 12)
+        return min(max(math.ceil(_FREE_PLANES_AXIAL_WIDTHS * self.instrument.axial_scale / self.z_step), 3), 12)
 
     @property
     def reach(self) -> tuple[int, int, int]:
-        """The free planes, and how many pixels to the side light of any account goes."""
+        """The planes solved for past each end of the stack, and how many pixels sideways a point's light matters."""
         scale = self.instrument.wavelength / self.instrument.na
         radius = 3 * scale + self.has_missing_cone * 0.6 * _slope(self.instrument) * self.planes * self.z_step
         return self.free_planes, math.ceil(radius / self.pixel_size[0]), math.ceil(radius / self.pixel_size[1])
 
     def depths(self, planes: np.ndarray) -> np.ndarray:
-        """Of the specimen in these planes."""
+        """The depth of the specimen in these planes."""
         return _geometry(self, planes)[0]
 
     def waves(self, planes: np.ndarray) -> np.ndarray:
-        """The aberration there, as RMS without piston and defocus. Its sign is that of the spherical part."""
+        """The aberration in these planes, as RMS without piston and defocus. Its sign is that of the spherical part."""
         return aberration_waves(self.instrument, self.depths(planes))
 
     def matrices(self, k: np.ndarray, planes: np.ndarray, sources: np.ndarray, bins: tuple[int, ...]) -> np.ndarray:
-        """[frequency, image plane, source plane], for `k` in cycles per micrometre.
+        """The transfer as [frequency, image plane, source plane], for `k` in cycles per micrometre.
 
         With `bins`, each voxel is a box of so many, and `planes` and `sources` number the first plane of each.
         """
         knots, frequencies, table = _table(self)
-        # Only the part of the table that these planes need, since a block's stack may be far deeper than itself.
+        # The table is cut to what these planes need, since the stack may be far deeper than one block of it.
         places = np.interp(sources + (bins[0] - 1) / 2, knots, np.arange(len(knots)))
         defocus = np.clip(planes[:, None] - sources + table.shape[1] // 2, 0, table.shape[1] - 1)
         first_knot, first_row = int(places.min()), max(int(defocus.min()) - bins[0], 0)
@@ -84,9 +92,9 @@ class Transfer:
 
     def kernel_into(self, plane: int) -> np.ndarray:
         """The kernel whose convolution gives this one plane of the stack: each layer has the PSF of its own source."""
-        reach = min(max(plane, self.planes - 1 - plane) + self.free_planes, _MOST_REACH_IN_Z)
+        reach = min(max(plane, self.planes - 1 - plane) + self.free_planes, _MAX_KERNEL_RADIUS_PLANES)
         sources = plane - np.arange(-reach, reach + 1)
-        sides = [2 * min(pixels, _MOST_REACH) + 1 for pixels in self.reach[1:]]
+        sides = [2 * min(pixels, _MAX_KERNEL_RADIUS_PIXELS) + 1 for pixels in self.reach[1:]]
         k = np.hypot(
             np.fft.fftfreq(sides[0], self.pixel_size[0])[:, None], np.fft.rfftfreq(sides[1], self.pixel_size[1])
         )
@@ -99,14 +107,16 @@ class Transfer:
 def aberration_waves(instrument: Instrument, depths: np.ndarray) -> np.ndarray:
     square = (np.arange(200) + 0.5) / 200
     lateral = instrument.aperture * np.sqrt(square)
-    harmless = np.linalg.qr(np.stack([np.ones_like(square), np.sqrt(instrument.immersion**2 - lateral**2)], axis=1))[0]
+    piston_and_defocus = np.linalg.qr(
+        np.stack([np.ones_like(square), np.sqrt(instrument.immersion**2 - lateral**2)], axis=1)
+    )[0]
     path = instrument.path(lateral, depths[:, None], 0.0)
-    left = (path - path @ harmless @ harmless.T) / instrument.wavelength
+    left = (path - path @ piston_and_defocus @ piston_and_defocus.T) / instrument.wavelength
     return np.copysign(np.sqrt(np.mean(left**2, axis=1)), left @ (6 * square**2 - 6 * square + 1))
 
 
 def _slope(instrument: Instrument) -> float:
-    return min(math.tan(math.asin(instrument.aperture / instrument.immersion)), _STEEPEST_CONE)
+    return min(math.tan(math.asin(instrument.aperture / instrument.immersion)), _MAX_SPREAD_SLOPE)
 
 
 def _geometry(transfer: Transfer, planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,8 +151,8 @@ def _brightest_focus(instrument: Instrument, depth: float) -> float:
     near, far = sorted((depth * n_i / n_s, depth * math.sqrt((n_i**2 - sine**2) / (n_s**2 - sine**2))))
     margin = width * (1 + 20 * abs(instrument.spherical))
     foci = np.linspace(near - margin, far + margin, min(math.ceil(5 * (far - near + 2 * margin) / width), 400) | 1)
-    plain = replace(instrument, modality="widefield", emission=instrument.wavelength)
-    on_axis = radial_profiles(plain, np.zeros(1), foci, np.full(len(foci), depth))[:, 0]
+    widefield = replace(instrument, modality="widefield", emission=instrument.wavelength)
+    on_axis = radial_profiles(widefield, np.zeros(1), foci, np.full(len(foci), depth))[:, 0]
     at = min(max(int(on_axis.argmax()), 1), len(foci) - 2)
     before, peak, after = on_axis[at - 1 : at + 2].tolist()
     return float(foci[at] + (foci[1] - foci[0]) * (after - before) / (2 * (2 * peak - before - after) or 1))
@@ -153,25 +163,35 @@ def _table(transfer: Transfer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The knots' planes, the frequencies, and the transfer as [knot, defocus in planes, frequency]."""
     instrument, step, free = transfer.instrument, transfer.z_step, transfer.free_planes
     ends = np.array([-free, transfer.planes - 1 + free])
-    count = min(math.ceil(abs(float(np.diff(transfer.waves(ends))[0])) / _KNOT_WAVES - 1e-3) + 1, _MOST_KNOTS)
+    count = min(
+        math.ceil(abs(float(np.diff(transfer.waves(ends))[0])) / _MAX_WAVES_BETWEEN_KNOTS - 1e-3) + 1, _MAX_KNOTS
+    )
     knots = np.linspace(ends[0], ends[1], count) if count > 1 else np.array([transfer.planes // 2])
     depths, foci = _geometry(transfer, knots)
 
     scale, slope, reach = instrument.wavelength / instrument.na, _slope(instrument), transfer.planes + free
-    # Further from focus a cone only grows, as in geometric optics.
-    exact = min(reach, max(math.ceil(_WIDEST_CONE * scale / slope / step), 2)) if transfer.has_missing_cone else reach
+    # Beyond `exact` planes of defocus the PSF keeps its shape and only grows, as in geometric optics.
+    exact = (
+        min(reach, max(math.ceil(_MAX_DEFOCUSED_RADIUS_UNITS * scale / slope / step), 2))
+        if transfer.has_missing_cone
+        else reach
+    )
     blur = 8 * scale * float(np.abs(aberration_waves(instrument, depths)).max())
-    radius = (_RINGS * scale + slope * exact * step + blur) if transfer.has_missing_cone else _WIDEST_SPOT * scale
+    radius = (
+        (_RING_MARGIN_UNITS * scale + slope * exact * step + blur)
+        if transfer.has_missing_cone
+        else _SECTIONED_RADIUS_UNITS * scale
+    )
     cutoff = 2 * instrument.aperture / instrument.wavelength
     if instrument.modality != "widefield":
         cutoff += 2 * instrument.aperture / instrument.excitation
     radii = np.arange(0, radius, 1 / (3.5 * cutoff))
-    # The trapezoid rule, with Euler and Maclaurin's term for the axis.
+    # The Hankel transform is summed by the trapezoid rule, with the Euler-Maclaurin correction on the axis.
     areas = 2 * math.pi * radii[1] * np.maximum(radii, radii[1] / 12)
-    frequencies = cutoff * np.linspace(0, 1, _FREQUENCIES) ** 2
+    frequencies = cutoff * np.linspace(0, 1, _RADIAL_FREQUENCIES) ** 2
     hankel = (areas[:, None] * scipy.special.j0(2 * math.pi * radii[:, None] * frequencies)).astype(np.float32)
 
-    table = np.zeros((len(knots), 2 * reach + 1, _FREQUENCIES), np.float32)
+    table = np.zeros((len(knots), 2 * reach + 1, _RADIAL_FREQUENCIES), np.float32)
     # A knot needs only the defocus that the planes between its neighbours have.
     apart = (knots[-1] - knots[0]) / (count - 1) if count > 1 else math.inf
     offsets = np.arange(-exact, exact + 1)
@@ -187,9 +207,10 @@ def _table(transfer: Transfer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _scale(transfer: Transfer, knots: np.ndarray, light: np.ndarray) -> np.float32:
-    """With cones, the plane of focus gets the share that it has of the ideal kernel, which is cut off and sums to 1.
+    """The factor that gives the transfer the scale of the ideal kernel, which is cut off and sums to 1.
 
-    Without them, the light of a point in the middle plane sums to 1 over the depth of that kernel.
+    In a widefield stack the plane of focus gets the share that it has in that kernel. In any other, the light of a
+    point in the middle plane sums to 1 over the depth of that kernel.
     """
     instrument = transfer.instrument
     ideal = replace(instrument, sample=instrument.immersion, depth=0.0, spherical=0.0)
@@ -211,22 +232,22 @@ def _shares_of_planes(ideal: Instrument, pixel_size: PixelSize, z_step: float) -
 def _pixel_response(k: np.ndarray, frequencies: np.ndarray, pixel_size: PixelSize, bins: tuple[int, ...]) -> np.ndarray:
     """The matrix from the optics' `frequencies` to those of the pixels, `k`, averaged over the angle.
 
-    A pixel sums the light on its area, and sampling folds higher frequencies in. The source of a binned pixel is a
+    A pixel integrates the light on its area, and sampling aliases higher frequencies. The source of a binned pixel is a
     box too.
     """
     dy, dx = (size * count for size, count in zip(pixel_size, bins, strict=True))
     radius = np.maximum(k, 1e-12)[:, None]
     low, high = np.arccos(np.minimum(0.5 / dx / radius, 1)), np.arcsin(np.minimum(0.5 / dy / radius, 1))
-    angles = low + (high - low) * (np.arange(_ANGLES) + 0.5) / _ANGLES
+    angles = low + (high - low) * (np.arange(_ANGLES_PER_RING) + 0.5) / _ANGLES_PER_RING
     along = []
     for part, size, count in ((radius * np.sin(angles), dy, bins[0]), (radius * np.cos(angles), dx, bins[1])):
-        aliases = min(int(frequencies[-1] * size + 0.5), _MOST_ALIASES)
+        aliases = min(int(frequencies[-1] * size + 0.5), _MAX_ALIASES)
         folded = part[..., None] + np.arange(-aliases, aliases + 1) / size
         along.append((folded, np.sinc(folded * size) ** (1 if count == 1 else 2)))
     (fy, wy), (fx, wx) = along
     place = np.sqrt(np.hypot(fy[..., None], fx[..., None, :]) / frequencies[-1]) * (len(frequencies) - 1)
     place = np.minimum(place, len(frequencies) - 1).reshape(len(k), -1)
-    weights = (wy[..., None] * wx[..., None, :]).reshape(len(k), -1) / _ANGLES
+    weights = (wy[..., None] * wx[..., None, :]).reshape(len(k), -1) / _ANGLES_PER_RING
     below, response = np.minimum(place.astype(int), len(frequencies) - 2), np.zeros((len(frequencies), len(k)))
     for at, share in ((below, 1 + below - place), (below + 1, place - below)):
         np.add.at(response, (at, np.arange(len(k))[:, None]), weights * share)

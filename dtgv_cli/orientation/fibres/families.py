@@ -7,14 +7,15 @@ import numpy as np
 from dtgv_cli.orientation.fibres.in_volume import half_sphere
 from dtgv_cli.orientation.fibres.tally import AZIMUTHS, ELEVATIONS, angles_in_space
 
-_NODES = 800
-# σ of the smoothing in degrees, for a plane and a volume. Peaks closer than about three times this are one.
-_SMOOTHING = {2: 5.0, 3: 7.0}
-# A peak is one of its own if the pass to a higher one lies below this part of its height.
-_PASS = 0.6
-# A family's peak is this many times as high as an even distribution, and it has this share of the length.
-_LEAST_HEIGHT, _LEAST_SHARE = {2: 1.5, 3: 3.0}, 0.05
-# The median angle from the axis over the RMS one, for a normal scatter.
+_NODES_ON_HALF_SPHERE = 800
+# The distribution is smoothed by this σ, by the number of axes. Peaks closer than about three times this merge.
+_SMOOTHING_DEG = {2: 5.0, 3: 7.0}
+# A peak stays separate if the saddle towards a higher one lies below this share of its height.
+_MAX_SADDLE_SHARE = 0.6
+# A family's peak is at least this multiple of a uniform distribution.
+_MIN_PEAK_OVER_UNIFORM = {2: 1.5, 3: 3.0}
+_MIN_LENGTH_SHARE = 0.05
+# For a normal scatter about an axis, the median angle is this share of the RMS angle.
 _MEDIAN_OVER_RMS = {2: 0.6745, 3: 0.8326}
 
 
@@ -22,9 +23,9 @@ _MEDIAN_OVER_RMS = {2: 0.6745, 3: 0.8326}
 class Family:
     theta_deg: float
     elevation_deg: float | None
-    """None in 2-D."""
+    """The angle to the XY plane. It is None in 2-D."""
     share: float
-    """Of the length of all fibres."""
+    """Its share of the length of all fibres."""
     spread_deg: float
     """The RMS angle between its fibres and its axis, with little weight on strays."""
 
@@ -41,13 +42,13 @@ def density(histogram: np.ndarray, directions: np.ndarray) -> np.ndarray:
     t, lengths = bin_directions(dims)[histogram > 0], histogram[histogram > 0]
     found = np.zeros(directions.shape[:-1])
     for part in np.array_split(np.arange(len(t)), len(t) // 512 + 1):
-        found += _kernel(directions @ t[part].T, _SMOOTHING[dims]) @ lengths[part]
-    even = _kernel(_nodes(dims)[:, 0], _SMOOTHING[dims]).mean()
+        found += _kernel(directions @ t[part].T, _SMOOTHING_DEG[dims]) @ lengths[part]
+    even = _kernel(_nodes(dims)[:, 0], _SMOOTHING_DEG[dims]).mean()
     return found / (even * (lengths.sum() or 1))
 
 
 def families_of(histogram: np.ndarray) -> tuple[Family, ...]:
-    """The largest comes first. Fibres with no order have none."""
+    """The families, the largest first. Fibres with no order have none."""
     dims = 2 if len(histogram) == 1 else 3
     nodes, t, shares = _nodes(dims), bin_directions(dims)[histogram > 0], histogram[histogram > 0] / histogram.sum()
     heights = density(histogram, nodes)
@@ -56,13 +57,13 @@ def families_of(histogram: np.ndarray) -> tuple[Family, ...]:
     found = [
         _family(nodes[peak], t[own], shares[own])
         for peak in np.unique(peak_of)
-        if heights[peak] > _LEAST_HEIGHT[dims] and shares[own := peak_of == peak].sum() > _LEAST_SHARE
+        if heights[peak] > _MIN_PEAK_OVER_UNIFORM[dims] and shares[own := peak_of == peak].sum() > _MIN_LENGTH_SHARE
     ]
     return tuple(sorted(found, key=lambda family: -family.share))
 
 
 def _nodes(dims: int) -> np.ndarray:
-    return half_sphere(_NODES) if dims == 3 else bin_directions(2)[0]
+    return half_sphere(_NODES_ON_HALF_SPHERE) if dims == 3 else bin_directions(2)[0]
 
 
 def _kernel(cosines: np.ndarray, sigma_deg: float) -> np.ndarray:
@@ -70,7 +71,7 @@ def _kernel(cosines: np.ndarray, sigma_deg: float) -> np.ndarray:
 
 
 def _basins(nodes: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """The peak that each node belongs to. From the top down, a node joins its highest neighbour."""
+    """The peak that each node belongs to, by a watershed. From the top down, a node joins its highest neighbour."""
     neighbours = np.argsort(-np.abs(nodes @ nodes.T), axis=1)[:, 1 : 9 if nodes.shape[1] == 3 else 3]
     peak_of = np.full(len(nodes), -1)
     for node in np.argsort(-heights):
@@ -78,13 +79,13 @@ def _basins(nodes: np.ndarray, heights: np.ndarray) -> np.ndarray:
         peak_of[node] = peak_of[max(above, key=heights.__getitem__)] if above else node
         peaks = sorted({peak_of[other] for other in above}, key=heights.__getitem__)
         for lower in peaks[:-1]:
-            if heights[node] > _PASS * heights[lower]:
+            if heights[node] > _MAX_SADDLE_SHARE * heights[lower]:
                 peak_of[peak_of == lower] = peaks[-1]
     return peak_of
 
 
 def _family(axis: np.ndarray, t: np.ndarray, shares: np.ndarray) -> Family:
-    """The mean of the fibres near the axis, where near is set by their own spread."""
+    """The family about this axis, refined by mean shift with a bandwidth that follows the fibres' own spread."""
     for _ in range(5):
         angles = np.degrees(np.arccos(np.abs(t @ axis).clip(0, 1)))
         spread = np.quantile(angles, 0.5, weights=shares, method="inverted_cdf") / _MEDIAN_OVER_RMS[len(axis)]

@@ -6,18 +6,21 @@ from typing import Self
 import numpy as np
 import scipy
 
-# The least σ of the smoothing along an axis, in voxels and as a part of the blur along it.
-_LEAST_SMOOTHING, _PART_OF_BLUR = 0.3, 0.6
-# Where z is the coarsest axis, the planes are blurred by this part of the missing variance. All would merge fibres.
-_EVENING = 0.3
-# A fibre that is thinner than this part of the z step would be a row of pieces, one in each plane.
-_OF_STEP = 0.7
-# A smoothed fibre's σ in cells, from which on the grid is made coarser.
-_CELLS_PER_SIGMA = 1.4
-_TRUNCATE = 3.0
-# How far a fibre is followed to each side of a point, in σ of its smoothed profile. In a volume it is followed further,
-# up to the second value, to reach so many planes.
-_FOLLOWED, _PLANES = (5.0, 7.0), 4.5
+# The smoothing along an axis has at least this σ, and at least this share of the blur along that axis.
+_MIN_SMOOTHING_VOXELS = 0.3
+_MIN_SMOOTHING_BLUR_SHARE = 0.6
+# Where fibres are wider in z than in a plane, the planes get this share of the missing variance. More merges fibres.
+_ISOTROPY_SHARE = 0.3
+# Fibres are smoothed to a σ of this many of the largest steps. A thinner one would break into a piece for each plane.
+_MIN_SIGMA_STEPS = 0.7
+# The grid is made coarser as long as a smoothed fibre keeps this σ.
+_MIN_SIGMA_CELLS = 1.4
+_TRUNCATE_SIGMAS = 3.0
+# In a volume a fibre is followed to each side of a point by so many σ of its smoothed profile. Between these bounds it
+# is followed far enough to reach this many planes.
+_MIN_FOLLOWED_SIGMAS = 5.0
+_MAX_FOLLOWED_SIGMAS = 7.0
+_FOLLOWED_PLANES = 4.5
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,13 @@ class Pieces:
     directions: np.ndarray
     """Unit vectors in physical space."""
     lengths: np.ndarray
-    """In pixels."""
+    """Their lengths in pixels."""
     contrasts: np.ndarray
-    """In proportion to the image's values. It is negative for troughs, which only serve to show the noise."""
-    evenness: np.ndarray
-    """1 if the contrast holds all along the line."""
-    is_alone: np.ndarray
-    """Whether nothing much stronger lies near, whose halo it could be. In a plane: whether it is well above noise."""
+    """Their curvature across the line. It is negative for troughs, which only serve to measure the noise."""
+    continuity: np.ndarray
+    """The share of the contrast that holds along the line: 1 for an unbroken fibre, and little for a spot."""
+    is_isolated: np.ndarray
+    """Whether nothing much stronger lies near, whose halo it could be. In a plane, whether it is well above noise."""
     curvature_in_z: np.ndarray
     """The part of the contrast that comes from along z, and the part that would if the fibre were round."""
 
@@ -48,13 +51,13 @@ class Grid:
     """Each array has a value for each axis."""
 
     smoothing: np.ndarray
-    """σ in voxels."""
+    """The σ of the Gaussian filter, in voxels."""
     bins: np.ndarray
     """The voxels of a cell."""
     steps: np.ndarray
     """A cell's size, in pixel widths."""
     sigmas: np.ndarray
-    """Of a smoothed fibre's profile, in cells. Measured in these, every fibre is round whatever the blur."""
+    """The σ of a smoothed fibre's profile, in cells. Measured in these, every fibre is round whatever the blur."""
 
     @classmethod
     def of(
@@ -62,19 +65,22 @@ class Grid:
     ) -> Self:
         """`sigma` is that of a fibre's profile as a plane shows it. All lengths are in pixel widths."""
         spread = blur**2 + (spacing**2 - 1) / 12
-        seen = max(sigma**2 - spread[-2:].mean(), 0.1) + spread
-        in_plane = seen[-2:].max()
-        wanted = in_plane + smoothed_by**2 + _EVENING * max(seen[0] - in_plane, 0)
-        wanted = np.clip((_OF_STEP * spacing.max()) ** 2, wanted, 2 * wanted)
-        smoothing = np.sqrt(np.maximum(wanted - seen, (_PART_OF_BLUR * blur) ** 2)) / spacing
-        smoothing = np.maximum(smoothing, _LEAST_SMOOTHING)
-        sigmas = np.sqrt(seen / spacing**2 + smoothing**2)
-        bins = np.clip((sigmas / _CELLS_PER_SIGMA).astype(int), 1, shape)
+        imaged_variance = max(sigma**2 - spread[-2:].mean(), 0.1) + spread
+        in_plane = imaged_variance[-2:].max()
+        wanted = in_plane + smoothed_by**2 + _ISOTROPY_SHARE * max(imaged_variance[0] - in_plane, 0)
+        wanted = np.clip((_MIN_SIGMA_STEPS * spacing.max()) ** 2, wanted, 2 * wanted)
+        smoothing = np.sqrt(np.maximum(wanted - imaged_variance, (_MIN_SMOOTHING_BLUR_SHARE * blur) ** 2)) / spacing
+        smoothing = np.maximum(smoothing, _MIN_SMOOTHING_VOXELS)
+        sigmas = np.sqrt(imaged_variance / spacing**2 + smoothing**2)
+        bins = np.clip((sigmas / _MIN_SIGMA_CELLS).astype(int), 1, shape)
         return cls(smoothing, bins, spacing * bins, sigmas / bins)
 
     @property
     def followed(self) -> float:
-        return float(np.clip(_PLANES / self.sigmas[0], *_FOLLOWED)) if len(self.bins) == 3 else 2 * _FOLLOWED[0]
+        """How far a fibre is followed to each side of a point, in σ of its smoothed profile."""
+        if len(self.bins) == 2:
+            return 2 * _MIN_FOLLOWED_SIGMAS
+        return float(np.clip(_FOLLOWED_PLANES / self.sigmas[0], _MIN_FOLLOWED_SIGMAS, _MAX_FOLLOWED_SIGMAS))
 
     @property
     def reach(self) -> np.ndarray:
@@ -86,14 +92,14 @@ class Grid:
         return float(self.sigmas[0] * self.steps[0] * np.sqrt(max(2 / max(roundness, 0.2) - 2, 0)))
 
     def smoothed(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The image on the grid, and the cells that were measured. NaN takes no part, nor does a padded border."""
+        """The image on the grid, and its measured cells. A normalised convolution leaves out NaN and the borders."""
         known = np.isfinite(image)
         if known.all():
             weight = np.prod(np.broadcast_arrays(*map(self._along, np.ix_(*map(np.ones, image.shape)), range(3))), 0)
             return self._filtered(image) / weight.astype(np.float32), np.ones(weight.shape, bool)
         weight = self._filtered(known.astype(np.float32))
         values = self._filtered(np.where(known, image, np.float32(0))) / np.maximum(weight, 1e-6)
-        # A lone bad pixel leaves no hole, and a cell beside a gap has no neighbour to be compared with.
+        # A single bad pixel is bridged. A cell beside a wider gap is left out, since its curvature needs neighbours.
         is_reached = scipy.ndimage.minimum_filter(weight > 1e-3, 3)
         return values, is_reached & (weight > 0.5 * weight.max())
 
@@ -101,8 +107,8 @@ class Grid:
         """What white noise of deviation 1 becomes, in the sum of the second differences with these weights."""
         kernels = []
         for sigma, size in zip(self.smoothing, self.bins, strict=True):
-            point = np.eye(1, 2 * (side := int(_TRUNCATE * sigma) + 2 * size) + 1, side)[0]
-            taps = scipy.ndimage.gaussian_filter1d(point, sigma, truncate=_TRUNCATE)
+            point = np.eye(1, 2 * (side := int(_TRUNCATE_SIGMAS * sigma) + 2 * size) + 1, side)[0]
+            taps = scipy.ndimage.gaussian_filter1d(point, sigma, truncate=_TRUNCATE_SIGMAS)
             kernels.append((taps, np.roll(taps, size) - 2 * taps + np.roll(taps, -size)))
         terms = [[pair[axis == bent] for axis, pair in enumerate(kernels)] for bent in range(len(kernels))]
         products = [[np.prod([a @ b for a, b in zip(one, other, strict=True)]) for one in terms] for other in terms]
@@ -115,7 +121,7 @@ class Grid:
 
     def _along(self, values: np.ndarray, axis: int) -> np.ndarray:
         sigma, size = self.smoothing[axis], self.bins[axis]
-        values = scipy.ndimage.gaussian_filter1d(values, sigma, axis, mode="constant", truncate=_TRUNCATE)
+        values = scipy.ndimage.gaussian_filter1d(values, sigma, axis, mode="constant", truncate=_TRUNCATE_SIGMAS)
         return values[(slice(None),) * axis + (slice(size // 2, None, size),)]
 
 

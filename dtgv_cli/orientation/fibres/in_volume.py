@@ -11,28 +11,35 @@ import numpy as np
 
 from dtgv_cli.orientation.fibres.grid import Grid, Pieces, second_difference
 
-# A peak lies this many deviations above the noise.
-_CLEAR = 3.0
-# Noise has as many troughs as ridges, and fibres do not. This part of them is enough to count them.
-_TROUGHS_TRIED = 0.25
-_LINES, _NEIGHBOURS, _SAMPLES = 200, 30, 7
-# Along a line, a place scores 1 if it has the peak's contrast. One that is darker, or brighter, scores at least this.
-_DARKER, _BRIGHTER = -0.5, 0.4
-# The best lines are averaged. One that is worse by this much counts 1/e, and one beyond this cosine not at all.
-_SOFTNESS, _NEAR = 0.15, 0.9
-# A piece counts in full from the second value on, and not at all below the first. The evenness along the best line
-# leaves out spots. That line's share among all good ones leaves out sheets.
-_EVENNESS, _SHARE = (0.3, 0.5), (0.35, 0.6)
-# A halo lies within so many σ of something that is so much stronger.
-_HALO_REACH, _STRONGER = 3.5, 1.3
-# A fibre that is so much stronger hides a faint one in so many times the room of its own core. What is seen of the
-# faint one stands for what is hidden too.
-_HIDING, _HIDDEN = 1.6, 14
-_BATCH = 256
+_MIN_PEAK_NOISE_SIGMAS = 3.0
+# Noise has as many troughs as ridges, and fibres do not. A sample of this share of the troughs is enough to count them.
+_TRIED_TROUGH_SHARE = 0.25
+# So many lines through a peak are scored, and the best is refined among its nearest neighbours.
+_LINES = 200
+_NEIGHBOUR_LINES = 30
+_SAMPLES_PER_SIDE = 7
+# Along a line, a place scores 1 if it has the peak's contrast. A darker or a brighter place scores at least this.
+_MIN_SCORE_IF_DARKER = -0.5
+_MIN_SCORE_IF_BRIGHTER = 0.4
+# The best lines are averaged with softmax weights of this temperature, within this cosine of their mean.
+_SOFTMAX_TEMPERATURE = 0.15
+_MIN_NEIGHBOUR_COSINE = 0.9
+# A piece's weight rises from 0 to 1 over this range of its best line's score. That leaves out spots.
+_CONTINUITY_RAMP = (0.3, 0.5)
+# It also rises over this range of that line's share among all good lines. That leaves out sheets.
+_DOMINANCE_RAMP = (0.35, 0.6)
+# A peak may be a halo if something with this multiple of its contrast lies within so many σ.
+_HALO_CONTRAST_RATIO = 1.3
+_HALO_RADIUS_SIGMAS = 3.5
+# A fibre with this multiple of a faint one's contrast hides it, in this multiple of its own core's volume. The visible
+# pieces of the faint fibre are weighted up to stand for the hidden ones.
+_HIDING_CONTRAST_RATIO = 1.6
+_HIDDEN_VOLUME_RATIO = 14
+_PEAKS_PER_BATCH = 256
 
 
 def pieces_in_volume(image: np.ndarray, grid: Grid, noise: float, inner: tuple[slice, ...], most: float) -> Pieces:
-    """Of bright fibres, in the `inner` cells. NaN marks the voxels to ignore, and `noise` is a voxel's deviation.
+    """The pieces of bright fibres in the `inner` cells. NaN marks the voxels to ignore, and `noise` is a voxel's σ.
 
     Of more than `most` peaks, a random sample stands for all.
     """
@@ -45,9 +52,9 @@ def pieces_in_volume(image: np.ndarray, grid: Grid, noise: float, inner: tuple[s
     padded = np.pad(contrast, np.column_stack([rim, rim]), constant_values=np.nan)
     strides = np.array(padded.strides) // padded.itemsize
 
-    least = max(_CLEAR * noise * grid.noise_gain(grid.sigmas**2), 1e-6)
+    least = max(_MIN_PEAK_NOISE_SIGMAS * noise * grid.noise_gain(grid.sigmas**2), 1e-6)
     cells = np.argwhere(np.abs(contrast[inner]) > least) + [part.start for part in inner]
-    chance = np.where(contrast[*cells.T] > 0, 1, _TROUGHS_TRIED)
+    chance = np.where(contrast[*cells.T] > 0, 1, _TRIED_TROUGH_SHARE)
     draw = np.random.default_rng(0).random(len(cells)) / chance
     cells, chance, draw = (each[draw < 1] for each in (cells, chance, draw))
     counts = _peaks(padded.ravel(), (cells + rim) @ strides, strides)
@@ -56,23 +63,25 @@ def pieces_in_volume(image: np.ndarray, grid: Grid, noise: float, inner: tuple[s
     cells, counts = cells[taken], counts[taken] / (part * chance[taken, None])
     peaks = contrast[*cells.T]
 
-    t, evenness, trust = np.empty((len(cells), 3)), np.empty(len(cells)), np.empty(len(cells))
-    is_alone, steps = np.empty(len(cells), bool), offsets @ strides
-    for first in range(0, len(cells), _BATCH):
-        rows = slice(first, first + _BATCH)
+    t, continuity, confidence = np.empty((len(cells), 3)), np.empty(len(cells)), np.empty(len(cells))
+    is_isolated, steps = np.empty(len(cells), bool), offsets @ strides
+    for first in range(0, len(cells), _PEAKS_PER_BATCH):
+        rows = slice(first, first + _PEAKS_PER_BATCH)
         around = padded.take(((cells[rows] + rim) @ strides)[:, None] + steps) / peaks[rows, None]
-        t[rows], evenness[rows], trust[rows] = _best_lines(around, lines)
-        trust[rows] *= 1 + _HIDDEN * np.count_nonzero(around > _HIDING, axis=1) / len(steps)
-        is_alone[rows] = ~(np.abs(around[:, :halo]) > _STRONGER).any(axis=1)
+        t[rows], continuity[rows], confidence[rows] = _best_lines(around, lines)
+        confidence[rows] *= 1 + _HIDDEN_VOLUME_RATIO * np.count_nonzero(around > _HIDING_CONTRAST_RATIO, axis=1) / len(
+            steps
+        )
+        is_isolated[rows] = ~(np.abs(around[:, :halo]) > _HALO_CONTRAST_RATIO).any(axis=1)
 
     # A line passes through the slices across all three axes. Those that it meets most squarely count most.
     shares = t**4 / (t**4).sum(axis=1, keepdims=True)
     physical = t * grid.sigmas * grid.steps
     size = np.linalg.norm(physical, axis=1, keepdims=True)
-    lengths = trust * (counts * shares * size / np.maximum(np.abs(t) * grid.sigmas, 1e-9)).sum(axis=1)
+    lengths = confidence * (counts * shares * size / np.maximum(np.abs(t) * grid.sigmas, 1e-9)).sum(axis=1)
     # A round fibre that lies flat has half of its curvature along z.
     curvature_in_z = np.column_stack([of_z[*cells.T] / peaks, (1 - t[:, 0] ** 2) / 2])
-    return Pieces(cells, physical / size, lengths, peaks, evenness, is_alone, curvature_in_z)
+    return Pieces(cells, physical / size, lengths, peaks, continuity, is_isolated, curvature_in_z)
 
 
 def half_sphere(count: int) -> np.ndarray:
@@ -97,29 +106,29 @@ def _peaks(values: np.ndarray, places: np.ndarray, strides: np.ndarray) -> np.nd
 
 
 def _best_lines(around: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the contrast around each peak, relative to it: the direction, its evenness, and how much it is a fibre."""
+    """Each peak's direction, continuity and confidence, from the contrast around it relative to its own."""
     is_gap = np.isnan(around)
-    likeness = np.maximum(np.minimum(around, np.maximum(2 - around, _BRIGHTER)), _DARKER)
+    likeness = np.maximum(np.minimum(around, np.maximum(2 - around, _MIN_SCORE_IF_BRIGHTER)), _MIN_SCORE_IF_DARKER)
     np.copyto(likeness, 0, where=is_gap)
     scores, cut = likeness @ lines, is_gap.any(axis=1)
-    # A line that is mostly outside says little, and must not win by chance.
+    # A line's score is the mean over its measured part. The floor keeps a mostly hidden line from winning by chance.
     scores[cut] /= np.maximum(1 - is_gap[cut].astype(np.float32) @ lines, 0.4)
-    best, evenness = scores.argmax(axis=1), scores.max(axis=1)
-    weights = np.exp((scores - evenness[:, None]) / _SOFTNESS)
+    best, continuity = scores.argmax(axis=1), scores.max(axis=1)
+    weights = np.exp((scores - continuity[:, None]) / _SOFTMAX_TEMPERATURE)
     numbers, vectors = (each[best] for each in _neighbours())
     near, t = np.take_along_axis(weights, numbers, axis=1), vectors[:, 0]
     # The lines lie 10° apart, and their mean finds the angle between them.
     for _ in range(3):
-        taper = np.maximum((vectors @ t[..., None])[..., 0] - _NEAR, 0)
+        taper = np.maximum((vectors @ t[..., None])[..., 0] - _MIN_NEIGHBOUR_COSINE, 0)
         t = ((taper * near)[:, None] @ vectors)[:, 0]
         t /= np.linalg.norm(t, axis=1, keepdims=True)
     share = (near * near * near * (taper > 0)).sum(axis=1) / (weights * weights * weights).sum(axis=1)
-    return t, evenness, np.interp(evenness, _EVENNESS, (0, 1)) * np.interp(share, _SHARE, (0, 1))
+    return t, continuity, np.interp(continuity, _CONTINUITY_RAMP, (0, 1)) * np.interp(share, _DOMINANCE_RAMP, (0, 1))
 
 
 @functools.cache
 def _directions() -> np.ndarray:
-    """The spiral is uneven where it meets its mirror image, so the lines push each other apart."""
+    """Evenly spread lines. The spiral is uneven where it meets its mirror image, so they are relaxed by repulsion."""
     t = half_sphere(_LINES)
     for _ in range(40):
         cosines = t @ t.T
@@ -132,7 +141,7 @@ def _directions() -> np.ndarray:
 def _neighbours() -> tuple[np.ndarray, np.ndarray]:
     """For each line, the numbers of itself and the nearest others, and their vectors turned its way."""
     cosines = _directions() @ _directions().T
-    numbers = np.argsort(-np.abs(cosines), axis=1)[:, :_NEIGHBOURS]
+    numbers = np.argsort(-np.abs(cosines), axis=1)[:, :_NEIGHBOUR_LINES]
     return numbers, _directions()[numbers] * np.sign(np.take_along_axis(cosines, numbers, axis=1))[..., None]
 
 
@@ -142,12 +151,12 @@ def _lines(sigmas: tuple[float, ...], followed: float) -> tuple[np.ndarray, np.n
 
     The nearest cells come first. Last is the number of those that a halo reaches.
     """
-    along = followed * np.outer([-1, 1], np.linspace(0.25, 1, _SAMPLES)).ravel()
+    along = followed * np.outer([-1, 1], np.linspace(0.25, 1, _SAMPLES_PER_SIDE)).ravel()
     points = _directions()[:, None] * along[:, None] * sigmas
     corners, rests = np.divmod(points, 1)
     reach = np.abs(points).max(axis=(0, 1)).astype(int) + 2
     matrix = np.zeros((*(2 * reach + 1), _LINES), np.float32)
-    # Linear interpolation between far planes would dim a line that leaves its plane, and so pull fibres flat.
+    # Far planes are interpolated by a cubic, since a linear interpolant would dim steep lines, and so pull fibres flat.
     nodes = (-1, 0, 1, 2) if sigmas[0] < 1 else (0, 1), (0, 1), (0, 1)
     for corner in itertools.product(*nodes):
         cells = np.moveaxis(corners.astype(int) + corner + reach, -1, 0)
@@ -155,6 +164,6 @@ def _lines(sigmas: tuple[float, ...], followed: float) -> tuple[np.ndarray, np.n
         np.add.at(matrix, (*cells, np.arange(_LINES)[:, None]), np.prod(lagrange, axis=0))
     used = matrix.any(axis=-1)
     offsets = np.argwhere(used) - reach
-    is_far = np.linalg.norm(offsets / sigmas, axis=1) >= _HALO_REACH
+    is_far = np.linalg.norm(offsets / sigmas, axis=1) >= _HALO_RADIUS_SIGMAS
     order = np.argsort(is_far, kind="stable")
     return offsets[order], matrix[used][order] / np.float32(len(along)), int(np.count_nonzero(~is_far))

@@ -13,20 +13,26 @@ from dtgv_cli.direction.overall import angles_of
 from dtgv_cli.orientation.fibres.grid import Pieces
 
 _LEVELS_PER_OCTAVE = 3
-# Ridges with less than this part of the usual fibre's contrast are halos, ringing, or the matrix's own texture.
-_FAINTEST = 0.15
-# Noise has as many lone troughs as lone ridges, also where it is not white, as in CT, or grows with the light. A level
-# holds fibres if its lone ridges exceed so many times its lone troughs, by this part of its length and so many pixels.
-_OVER_TROUGHS, _OF_LENGTH, _PIXELS = 2.5, 0.05, 30
-# So many levels below that are the faint parts of those fibres. A level that is more even than this is no noise.
-_FAINT_PARTS, _EVEN = 2, 0.67
-# Noise hides some fibres, and passes for others, if it has this part of the usual level's length at this part of its
-# contrast.
-_NOISY_LENGTH, _NOISY_CONTRAST = 0.25, 0.35
-AZIMUTHS, ELEVATIONS = np.arange(-89, 91), np.arange(-90, 91)
-"""The centres of the histogram's bins, in degrees."""
+# Ridges with less than this share of the usual fibre's contrast are halos, ringing, or the matrix's own texture.
+_MIN_CONTRAST_SHARE = 0.15
+# Noise has as many isolated troughs as isolated ridges, also where it is not white, as in CT, or grows with the light.
+# A level of contrast holds fibres if its ridges exceed this multiple of its troughs.
+_MIN_RIDGES_OVER_TROUGHS = 2.5
+# That excess must be this share of the level's length, and this many pixels more.
+_MIN_EXCESS_SHARE = 0.05
+_MIN_EXCESS_PIXELS = 30
+# This many levels below the faintest such level are taken for the faint parts of its fibres.
+_FAINT_LEVELS = 2
+# Noise does not reach this mean continuity, so a level above it holds fibres whatever its troughs.
+_MAX_NOISE_CONTINUITY = 0.67
+# An image is noisy if a level of noise has both these shares of the usual level's length and contrast.
+_NOISY_LENGTH_SHARE = 0.25
+_NOISY_CONTRAST_SHARE = 0.35
+# These are the centres of the histogram's bins, in degrees.
+AZIMUTHS = np.arange(-89, 91)
+ELEVATIONS = np.arange(-90, 91)
 BIN_DEG = 5
-"""Of a histogram that is shown."""
+"""The width of a bin in a histogram that is shown or written."""
 
 
 @dataclass
@@ -35,13 +41,13 @@ class Sums:
     """The length at each elevation and azimuth. A plane has one elevation."""
     tensors: np.ndarray
     """Σ length × t tᵀ in each slice of cells across one axis."""
-    evenness: float
-    """Σ length × evenness."""
-    lone_ridges: float
-    lone_troughs: float
-    """Lengths. Troughs are in none of the other sums."""
+    continuity: float
+    """Σ length × continuity."""
+    isolated_ridges: float
+    isolated_troughs: float
+    """These two are lengths. Troughs are in none of the other sums."""
     curvature_in_z: np.ndarray
-    """Σ length × each of its two parts."""
+    """Σ length × each of the two columns of `Pieces.curvature_in_z`."""
 
     @property
     def length(self) -> float:
@@ -49,17 +55,17 @@ class Sums:
 
     @property
     def roundness(self) -> float:
-        """Below 1 if the fibres are drawn out along z. Those that run along z cannot show it."""
+        """The fibres' curvature along z over that of round ones. Fibres that run along z cannot show it, and give 1."""
         found, if_round = self.curvature_in_z
         return float(found / if_round) if if_round > 0.1 * self.length else 1.0
 
     @property
     def excess(self) -> float:
-        return self.lone_ridges - _OVER_TROUGHS * self.lone_troughs
+        return self.isolated_ridges - _MIN_RIDGES_OVER_TROUGHS * self.isolated_troughs
 
     @property
-    def mean_evenness(self) -> float:
-        return self.evenness / self.length
+    def mean_continuity(self) -> float:
+        return self.continuity / self.length
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(*map(operator.add, vars(self).values(), vars(other).values()))
@@ -84,30 +90,32 @@ class Tally:
         if not (levels := self._above_noise()):
             return any(sums.length for sums in self.by_level.values())
         usual = self._usual(levels)
-        least = _NOISY_CONTRAST * _contrast(usual)
+        least = _NOISY_CONTRAST_SHARE * _contrast(usual)
         noise = (sums for level, sums in self.by_level.items() if level < levels[0] and _contrast(level) > least)
-        return any(sums.length > _NOISY_LENGTH * self.by_level[usual].length for sums in noise)
+        return any(sums.length > _NOISY_LENGTH_SHARE * self.by_level[usual].length for sums in noise)
 
     def fibres(self) -> tuple[Sums, float] | None:
         """The sums over the levels that are fibres, and the least contrast among them. None if there are none."""
         if not (levels := self._above_noise()):
             return None
-        least = _FAINTEST * _contrast(self._usual(levels))
+        least = _MIN_CONTRAST_SHARE * _contrast(self._usual(levels))
         faintest, *others = (level for level in levels if _contrast(level) >= least)
         return sum((self.by_level[level] for level in others), self.by_level[faintest]), _contrast(faintest)
 
     def _above_noise(self) -> list[int]:
         sums = {level: one for level, one in sorted(self.by_level.items()) if one.length}
-        sure = [level for level, one in sums.items() if one.excess > _OF_LENGTH * one.length + _PIXELS]
+        sure = [
+            level for level, one in sums.items() if one.excess > _MIN_EXCESS_SHARE * one.length + _MIN_EXCESS_PIXELS
+        ]
         # A texture that is half bright and half dark has as many troughs as noise has.
-        if sums and sums[usual := self._usual(list(sums))].mean_evenness > _EVEN:
+        if sums and sums[usual := self._usual(list(sums))].mean_continuity > _MAX_NOISE_CONTINUITY:
             sure.append(usual)
         if not sure:
             return []
         first = min(sure)
         for level in reversed([level for level in sums if level < first]):
-            is_faint_part = level >= min(sure) - _FAINT_PARTS and sums[level].excess >= 0
-            if not (is_faint_part or sums[level].mean_evenness > _EVEN):
+            is_faint_part = level >= min(sure) - _FAINT_LEVELS and sums[level].excess >= 0
+            if not (is_faint_part or sums[level].mean_continuity > _MAX_NOISE_CONTINUITY):
                 break
             first = level
         return [level for level in sums if level >= first]
@@ -132,7 +140,7 @@ def _contrast(level: int) -> float:
 
 
 def _sums(pieces: Pieces, axis: int, slices: int) -> Sums:
-    lone = [float(pieces.lengths[pieces.is_alone & (sign * pieces.contrasts > 0)].sum()) for sign in (1, -1)]
+    isolated = [float(pieces.lengths[pieces.is_isolated & (sign * pieces.contrasts > 0)].sum()) for sign in (1, -1)]
     pieces = pieces[pieces.contrasts > 0]
     t, dims = pieces.directions, pieces.directions.shape[1]
     azimuth, elevation = np.rint(angles_in_space(t)).astype(int)
@@ -145,15 +153,15 @@ def _sums(pieces: Pieces, axis: int, slices: int) -> Sums:
     return Sums(
         histogram,
         tensors,
-        float(pieces.lengths @ pieces.evenness),
-        lone[0],
-        lone[1],
+        float(pieces.lengths @ pieces.continuity),
+        isolated[0],
+        isolated[1],
         pieces.lengths @ pieces.curvature_in_z,
     )
 
 
 def coarse_histogram(histogram: np.ndarray) -> np.ndarray:
-    """In bins of `BIN_DEG`, centred on its multiples: azimuths up to 90°, and elevations from −90° to 90°."""
+    """The histogram in bins of `BIN_DEG`, centred on its multiples, with azimuths up to 90° and elevations to ±90°."""
     half = BIN_DEG // 2
     # The lowest azimuths belong to the bin at 90°, followed the other way.
     turned = np.hstack([histogram[:, half:], histogram[::-1, :half]])
