@@ -1,6 +1,6 @@
 """A widefield microscope for the benchmarks. It shares no code with dtgv's optics: its PSF is the FFT of a pupil.
 
-The specimen goes on beside the field, the PSF changes with depth, and the lamp flickers and fades.
+The specimen goes on beside the field, the PSF changes with depth, and the illumination flickers and fades.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Microscope:
     immersion: float = 1.515
     sample: float = 1.515
     depth_um: float = 0.0
-    """Of the middle plane. It is negative where the planes run towards the cover slip."""
+    """The depth of the middle plane. It is negative where the planes run towards the cover slip."""
     spherical: float = 0.0
 
     @property
@@ -40,8 +40,11 @@ class Microscope:
     def waves(self, depth: float) -> float:
         """RMS without piston and defocus."""
         lateral = self._pupil()[0]
-        path, plain = self._path(lateral, depth), np.stack([lateral**0, np.sqrt(self.immersion**2 - lateral**2)], 1)
-        return float(np.std(path - plain @ np.linalg.lstsq(plain, path)[0]) / WAVELENGTH_UM)
+        path, piston_and_defocus = (
+            self._path(lateral, depth),
+            np.stack([lateral**0, np.sqrt(self.immersion**2 - lateral**2)], 1),
+        )
+        return float(np.std(path - piston_and_defocus @ np.linalg.lstsq(piston_and_defocus, path)[0]) / WAVELENGTH_UM)
 
     def psf(self, depth: float, defocus: np.ndarray) -> np.ndarray:
         """For these planes from the brightest one, with its centre in the corner. Each plane sums to 1."""
@@ -88,8 +91,8 @@ class Microscope:
         elif kind.startswith("dense"):
             scene += 2 * scene.mean()
         random, view = np.random.default_rng(seed), np.s_[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
-        lamp = (1 + 0.005 * random.normal(size=shape[0])) * np.linspace(1, 0.96, shape[0])
-        light = self.image(scene)[view] * lamp[:, None, None]
+        illumination = (1 + 0.005 * random.normal(size=shape[0])) * np.linspace(1, 0.96, shape[0])
+        light = self.image(scene)[view] * illumination[:, None, None]
         return random.poisson(light * photons / light.mean()).clip(0, 2**16 - 1).astype(np.uint16), scene[view]
 
     def _pupil(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

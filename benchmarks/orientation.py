@@ -26,11 +26,14 @@ from skimage.filters import threshold_otsu
 from dtgv_cli import estimate_direction
 from dtgv_cli.direction.overall import unit_vector
 
-# σ of the derivatives and of the window, as parts of the fibres' width.
+# The package tries these σ for its derivatives and its window, as shares of the fibres' width.
 _WINDOWS = list(itertools.product((0.15, 0.35), (0.25, 0.5, 1.0)))
-_TENSOR, _DEGREES, _SHARE = 0.05, 3, 0.1
+# An image counts as a miss above these errors.
+_MAX_TENSOR_ERROR = 0.05
+_MAX_ANGLE_ERROR_DEG = 3
+_MAX_SHARE_ERROR = 0.1
 # A family with less of the length, as chance leaves some, is not looked for.
-_LEAST_FAMILY = 0.1
+_MIN_FAMILY_SHARE = 0.1
 _PACKAGE = """
 import sys, numpy, tifffile
 from structure_tensor import eig_special_3d, structure_tensor_3d
@@ -64,14 +67,14 @@ def scenes() -> Iterator[tuple[str, str, float, dict[str, Any]]]:
 
 
 def errors_of_dtgv(rods: Rods, z_step: int, blur: tuple[float, ...] | None) -> tuple[float, float, float]:
-    """The largest in the tensor, in a family's angle, and in its share."""
+    """The largest error in the tensor, in a family's angle, and in its share."""
     psf = blur and f"gauss:{blur[2]}um,{blur[1]}um,{blur[0]}um"
     found = estimate_direction(rods.image, pixel_size="1um", z_step=f"{z_step}um", psf=psf)
     axes = [(unit_vector(one.theta_deg, one.elevation_deg or 0), one.share) for one in found.families]
     misses = [(0.0, 0.0)]
     for t, share in rods.families:
         offs = [(np.degrees(np.arccos(min(abs(axis[-len(t) :] @ t), 1))), abs(own - share)) for axis, own in axes]
-        misses += [min(offs, default=(90.0, share))] * (share > _LEAST_FAMILY)
+        misses += [min(offs, default=(90.0, share))] * (share > _MIN_FAMILY_SHARE)
     return float(np.abs(found.orientation_tensor - rods.tensor).max()), *np.max(misses, axis=0)
 
 
@@ -101,7 +104,7 @@ def accuracy(first_seed: int, show_misses: bool) -> Iterator[list[object]]:
             rods = draw(kind, shape, width, seed, **more)
             own = errors_of_dtgv(rods, z_step, more.get("blur"))
             errors.append((*own, error_of_package(rods, width, z_step, more.get("contrast", 1))))
-            if show_misses and np.greater(own, (_TENSOR, _DEGREES, _SHARE)).any():
+            if show_misses and np.greater(own, (_MAX_TENSOR_ERROR, _MAX_ANGLE_ERROR_DEG, _MAX_SHARE_ERROR)).any():
                 print(f"{kind}, {width} wide, {more}: {np.round(errors[-1], 3)}", file=sys.stderr)
         tensor, angle, share, package = np.transpose(errors)
         of_tensors = (f"{each.mean():.3f}, {each.max():.3f}" for each in (tensor, package))

@@ -14,7 +14,7 @@ class Rods:
     tensor: np.ndarray
     """The mean of t tᵀ over the length that lies inside the image."""
     families: list[tuple[np.ndarray, float]]
-    """Of parallel and crossed fibres: each unit vector, and its share of the length."""
+    """Each family's unit vector and share of the length. Only parallel and crossed fibres have families."""
 
 
 def draw(

@@ -142,7 +142,7 @@ def command(
         for path, suffixes in ((plot, (".png", ".pdf", ".svg")), (csv_path, (".csv",)), (map_path, TIFF_SUFFIXES)):
             if path:
                 check_output(path, suffixes, sources, overwrite)
-        # The plain line needs only the main direction, which is quick.
+        # The default line of output needs only the main direction, which is quick.
         fibres = bool(as_json or csv_path or profile or psf or window or (plot and method != "hough"))
         workers = resources.enter_context(closing(BlockWorkers(options, Progress)))
         run = _Run(settings, where, parse_window(window), method, profile, fibres, as_json, plot, workers, failures)

@@ -27,10 +27,10 @@ def command(folders: tuple[Path, ...], html: Path | None, csv: Path | None, over
     Subfolders are searched too. Runs that did not converge or gave warnings come first. The exit status is 1 if an
     input failed, or if a result is missing or unfinished.
     """
-    from dtgv_cli.report.runs import survey
+    from dtgv_cli.report.runs import find_runs
     from dtgv_cli.report.table import write_table
 
-    found, places = survey(folders), ", ".join(map(str, folders))
+    found, places = find_runs(folders), ", ".join(map(str, folders))
     sources = [file for run in found.runs for file in (run.report.path, run.report.result_path, run.report.input_path)]
     for path, suffixes in ((html, (".html", ".htm")), (csv, (".csv",))):
         if path:

@@ -34,22 +34,29 @@ from dtgv_cli.errors import InputError
 from dtgv_cli.io.owners import has_ended, new_owner, process_of, token_of
 
 Guard = Callable[[Path], None]
-"""Is given the place of what is about to be replaced, which may be empty, and raises if that must stay."""
+"""A function that raises if what is about to be replaced must stay. It is given that place, which may be empty."""
 
 WORK_FOLDER_PREFIX = ".dtgv-partial-"
-_CLAIM, _CLAIMED, _WRITING, _KEPT = ".claim", ".by-", ".w-", ".kept-"
+_CLAIM = ".claim"
+_CLAIMED = ".by-"
+_WRITING = ".w-"
+_KEPT = ".kept-"
 _CLAIMED_IN_ANY_RELEASE = (_CLAIMED, ".claimed-")
 _BEAT_SECONDS = 5.0
-# A claim whose counter is seen to stand still for so long is dead. No two clocks are compared.
+# A claim is dead if its heartbeat is watched and stands still for this long. No two clocks are compared.
 _SILENT_SECONDS = 60.0
 # These two compare a file's time with this machine's, so they are far longer than any clock is wrong.
-_LONG_DEAD_SECONDS, _ABANDONED_SECONDS = 3600, 24 * 3600
-_ATTEMPTS, _ATTEMPTS_TO_LOCK = 5, 30
+_LONG_DEAD_SECONDS = 3600
+_ABANDONED_SECONDS = 24 * 3600
+_MAX_MKDIR_ATTEMPTS = 5
+_MAX_LOCK_ATTEMPTS = 30
 _PAUSES_SECONDS = (0.02, 0.1, 0.4, 1.5)
-# Windows takes paths of up to 259 characters, and folders of up to 247, unless long paths are switched on.
-_LONGEST_PATH, _LONGEST_FOLDER = 259, 247
-# What hidden files add to the path of the output folder, and what a report or a chunk adds to that of its result.
-_ROOM, _ROOM_FOR_ZARR = (75, 1), (115, 20)
+# Windows has these limits, unless long paths are switched on.
+_MAX_PATH_CHARACTERS = 259
+_MAX_FOLDER_CHARACTERS = 247
+# Hidden files add the first number to the output folder's path. A report or a chunk adds the second to its result's.
+_ADDED_CHARACTERS = (75, 1)
+_ADDED_CHARACTERS_FOR_ZARR = (115, 20)
 
 _NOT_WRITABLE = "choose a folder that you may write to with -o"
 _FILE_IN_THE_WAY = "a file stands where a folder is needed, so choose another place with -o"
@@ -68,7 +75,7 @@ _REMEDIES = {
 
 
 def work_folder_of(path: Path) -> Path:
-    # A digest, since the target's own name may already be as long as a name can be.
+    # The folder is named by a digest, since the target's own name may already be as long as a name can be.
     return path.parent / (WORK_FOLDER_PREFIX + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16])
 
 
@@ -82,7 +89,7 @@ def explaining(path: Path) -> Iterator[None]:
         cause = error.strerror or f"the disk took only part of it: {error}"
         remedy = _REMEDIES.get(error.errno or 0, "free some space, or choose another place with -o")
         longest = max(len(str(name)) for name in (error.filename, error.filename2))
-        if error.errno in (errno.ENOENT, errno.EINVAL) and longest > _LONGEST_FOLDER:
+        if error.errno in (errno.ENOENT, errno.EINVAL) and longest > _MAX_FOLDER_CHARACTERS:
             remedy = _TOO_LONG
         raise InputError(f"{path}: cannot be written ({cause}); {remedy}") from error
 
@@ -141,9 +148,9 @@ class Claim:
 
     def check_room(self, result: Path) -> None:
         """Raise now, and not after hours of work, if the paths on the way to `result` are too long for its drive."""
-        hidden, visible = _ROOM_FOR_ZARR if result.suffix.lower() == ".zarr" else _ROOM
+        hidden, visible = _ADDED_CHARACTERS_FOR_ZARR if result.suffix.lower() == ".zarr" else _ADDED_CHARACTERS
         longest = max(len(str(result.parent)) + hidden, len(str(result)) + visible)
-        if longest > _LONGEST_PATH:
+        if longest > _MAX_PATH_CHARACTERS:
             scratch = self.scratch()
             with explaining(result):
                 (scratch / ".".ljust(longest - len(str(scratch)) - 1, "x")).write_bytes(b"")
@@ -217,7 +224,7 @@ class Claimant:
 
     def __init__(self) -> None:
         self._held: dict[Claim, None] = {}
-        # For each claim of another run: its counter, and since when that has stood still.
+        # Each claim of another run is kept with its heartbeat, and the time since which that has stood still.
         self._watched: dict[Path, tuple[bytes, float]] = {}
         self._ended = threading.Event()
 
@@ -231,9 +238,9 @@ class Claimant:
             self.release(claim)
 
     def take(self, target: Path) -> Claim | None:
-        """None while another run holds it. Ask again from time to time, since that is how a dead one is found."""
+        """The claim, or None while another run holds it. Only asking again shows that run to have died."""
         claim = Claim(target, new_owner())
-        # Listed at once, so that an interrupt at any later moment cleans up.
+        # The claim is listed at once, so that an interrupt at any later moment cleans up.
         self._held[claim] = None
         try:
             with explaining(target):
@@ -251,8 +258,8 @@ class Claimant:
         return None
 
     def release(self, claim: Claim) -> None:
-        """What was kept stays."""
-        # The lock goes first, so that nothing half removed can pass it.
+        """Give the claim back, and remove its work files. Finished work that was kept stays."""
+        # The lock is removed first, so that no half-removed work can still be published through it.
         with suppress(OSError):
             _rename(claim.lock, claim.aside("end"))
         for name in _names_in(claim.work_folder):
@@ -263,8 +270,8 @@ class Claimant:
         self._held.pop(claim, None)
 
     def _contend(self, claim: Claim) -> bool:
-        """False only if another run's lock is there to wait for. A failure that no such run explains is raised."""
-        for attempts_left in reversed(range(_ATTEMPTS_TO_LOCK)):
+        """Try for the lock. The answer is False only if another run holds it, and any other failure is raised."""
+        for attempts_left in reversed(range(_MAX_LOCK_ATTEMPTS)):
             try:
                 if not self._clear(claim):
                     return False
@@ -326,7 +333,7 @@ def holder_of(target: Path) -> str | None:
 
 
 def _enter(claim: Claim) -> None:
-    """Raises an OSError if another run came first, among other causes."""
+    """Take the lock by renaming a folder into its place. An OSError may mean that another run came first."""
     offer = claim.aside("offer")
     _make_in_work_folder(offer)
     try:
@@ -344,7 +351,7 @@ def _enter(claim: Claim) -> None:
 
 def _make_in_work_folder(folder: Path) -> None:
     folder.parent.parent.mkdir(parents=True, exist_ok=True)
-    for attempts_left in reversed(range(_ATTEMPTS)):
+    for attempts_left in reversed(range(_MAX_MKDIR_ATTEMPTS)):
         try:
             with suppress(FileExistsError):
                 folder.parent.mkdir()
@@ -357,13 +364,13 @@ def _make_in_work_folder(folder: Path) -> None:
 
 
 def _temporary(scratch: Path, path: Path) -> Path:
-    """It has the suffix by which a writer knows the format. A Zarr folder needs none, and its paths are the longest."""
+    """A hidden name with the suffix that tells a writer the format. Zarr needs none, and has the longest paths."""
     ome = ".ome" if path.stem.lower().endswith(".ome") else ""
     return scratch / f".{os.urandom(3).hex()}{'' if path.suffix.lower() == '.zarr' else ome + path.suffix}"
 
 
 def _flush(path: Path) -> None:
-    """Or else a power cut could leave the new name with no data. NFS also reports a full disk only now."""
+    """Sync to disk, lest a power cut leave the new name with no data. NFS also reports a full disk only now."""
     inside = (os.path.join(parent, name) for parent, _, names in os.walk(path) for name in names)
     for file in inside if path.is_dir() else [path]:
         descriptor = os.open(file, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
@@ -377,7 +384,7 @@ def _flush(path: Path) -> None:
 
 
 def _publish(source: Path, path: Path, guard: Guard | None, withdraw: Path | None = None) -> None:
-    """What is replaced goes beside `source`. If `source` cannot take its place, all is put back."""
+    """Move `source` to `path`. What it replaces is moved aside, and is put back if the move fails."""
     with ExitStack() as undo:
 
         def move_aside(old: Path, suffix: str) -> Path:
@@ -408,7 +415,7 @@ def _publish(source: Path, path: Path, guard: Guard | None, withdraw: Path | Non
 
 
 def _rename(source: Path, path: Path) -> None:
-    """Windows and SMB refuse while either is open, and a virus scanner opens every new file for a moment."""
+    """Rename with retries. Windows and SMB refuse while a file is open, as it is for a virus scanner's moment."""
     for pause in _PAUSES_SECONDS:
         try:
             source.replace(path)

@@ -20,10 +20,10 @@ from dtgv_cli.io.images.ome_zarr.attributes import SOFTWARE_KEY, attributes_of, 
 _METADATA = (".zgroup", ".zattrs", ".zarray", "zarr.json")
 _OWN_ATTRIBUTES = {"multiscales", "omero", "ome", "version", SOFTWARE_KEY}
 _CHUNK_KEY = re.compile(r"c|[0-9]+")
-# Where a Blosc chunk states its own length.
+# A Blosc chunk states its own length in these bytes.
 _BLOSC_LENGTH = slice(12, 16)
-_MISREAD = (OSError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
-_MOST_NAMED = 3
+_METADATA_ERRORS = (OSError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+_MAX_ADDITIONS_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class Changes:
 
     @property
     def work_of_others(self) -> str:
-        """In words that follow the result's name. Empty if replacing the result would lose nothing."""
+        """What replacing the result would lose, in words that follow its name. It is empty if nothing would be."""
         if self.added:
-            more = f" and {len(self.added) - _MOST_NAMED} more" * (len(self.added) > _MOST_NAMED)
-            return f"holds {', '.join(self.added[:_MOST_NAMED])}{more}, which dtgv did not write"
+            more = f" and {len(self.added) - _MAX_ADDITIONS_NAMED} more" * (len(self.added) > _MAX_ADDITIONS_NAMED)
+            return f"holds {', '.join(self.added[:_MAX_ADDITIONS_NAMED])}{more}, which dtgv did not write"
         return "has been edited since dtgv wrote it" * self.is_edited
 
 
@@ -63,7 +63,7 @@ def _zarr_bytes(result: Path, added: list[str]) -> int:
     try:
         attributes = attributes_of(result)
         levels = _levels(attributes)
-    except _MISREAD:
+    except _METADATA_ERRORS:
         attributes, levels = {}, [name for name in os.listdir(result) if name.isdecimal()]
     size = 0
     for entry in _entries(result):
@@ -97,7 +97,7 @@ def _files_of_level(folder: str | Path, name: str, added: list[str]) -> Iterator
 
 
 def _zarr_is_whole(result: Path) -> bool:
-    """dtgv stores blank chunks too, and compresses all with Blosc."""
+    """Whether every chunk is there and complete. dtgv stores blank chunks too, and compresses all with Blosc."""
     try:
         for level in _levels(attributes_of(result)):
             array = read_json(result / level / ".zarray") or read_json(result / level / "zarr.json")
@@ -110,7 +110,7 @@ def _zarr_is_whole(result: Path) -> bool:
                 return False
     except (OSError, json.JSONDecodeError):
         return False
-    except _MISREAD:
+    except _METADATA_ERRORS:
         pass  # It is described in some other way now, so someone has worked on it.
     return True
 

@@ -16,27 +16,28 @@ from dtgv_cli.errors import InputError
 
 _BLOCK_BYTES = 2**20
 # A file up to this size is read again whatever its stamp says. That is cheap, and some disks keep only coarse times.
-_SMALL_BYTES = 2**22
-# What a file browser leaves in a folder that it has shown.
+_MAX_REREAD_BYTES = 2**22
+# A file browser leaves files with these names in a folder that it has shown.
 LITTER = (".DS_Store", "._", "Thumbs.db", "desktop.ini")
-# A plate is asked about once for each of its images. So the stamp of a folder of many files is used again, for so
-# many times as long as it took.
-_MANY_FILES, _STAMP_LIFE = 1000, 50
+# A plate is asked about once for each of its images, so the stamp of a folder of this many files is cached.
+_MIN_FILES_FOR_CACHING = 1000
+# A cached stamp is used for this multiple of the time that it took.
+_STAMP_LIFE_FACTOR = 50
 _recent_stamps: dict[tuple[Path, ...], tuple[str, float]] = {}
 
 
 def sha256(*paths: Path) -> str:
-    """Of the files' bytes, end to end. A folder counts as the list of its files' checksums and names."""
+    """The checksum of the files' bytes, end to end. A folder counts as the list of its files' checksums and names."""
     return _sha256_once(paths, stamp(*paths))
 
 
 def set_sha256(members: Sequence[Path]) -> str | None:
-    """Of a whole multi-file OME set, or a sequence. None for a file that stands alone."""
+    """The checksum of a whole multi-file OME set or sequence, or None for a file that stands alone."""
     return sha256(*members) if len(members) > 1 else None
 
 
 def stamp(*paths: Path) -> str:
-    """It includes the time of the last change of status, which a program cannot set back. Windows has none."""
+    """A digest of names, sizes and times. No program can set back the time of a status change, which Windows lacks."""
     digest, count, began = hashlib.sha256(), 0, time.monotonic()
     for path in paths:
         with _reading(path):
@@ -45,13 +46,13 @@ def stamp(*paths: Path) -> str:
                 digest.update(repr((name, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
     found, now = digest.hexdigest()[:32], time.monotonic()
     _recent_stamps.pop(paths, None)
-    if count >= _MANY_FILES:
-        _recent_stamps[paths] = found, now + _STAMP_LIFE * (now - began)
+    if count >= _MIN_FILES_FOR_CACHING:
+        _recent_stamps[paths] = found, now + _STAMP_LIFE_FACTOR * (now - began)
     return found
 
 
 def total_bytes(path: Path) -> int:
-    """Of a file, or of all the files in a folder. It raises an OSError."""
+    """The size of a file, or of all the files in a folder. It may raise an OSError."""
     return sum(os.stat(file).st_size for _, file in _files(path))
 
 
@@ -73,7 +74,7 @@ def is_unchanged(
     if recorded.get("set_sha256") and len(recorded.get("files", members)) != len(members):
         return False
     with _reading(path):
-        is_small = path.is_file() and path.stat().st_size * len(members) <= _SMALL_BYTES
+        is_small = path.is_file() and path.stat().st_size * len(members) <= _MAX_REREAD_BYTES
     now, good_until = _recent_stamps.get(tuple(members), ("", 0.0))
     if afresh or not now or time.monotonic() > good_until:
         now = stamp(*members)

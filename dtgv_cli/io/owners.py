@@ -39,7 +39,7 @@ def has_ended(owner: str) -> bool:
 
 @functools.cache
 def _machine() -> str:
-    """Process numbers mean the same only within one boot and one container."""
+    """A name for this boot of this machine or container, since process numbers mean the same only within that."""
     marks = [socket.gethostname()]
     try:
         marks += [Path("/proc/sys/kernel/random/boot_id").read_text(), os.readlink("/proc/self/ns/pid")]

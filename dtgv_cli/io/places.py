@@ -12,14 +12,14 @@ from dtgv_cli.io.images.suffixes import is_zarr
 Identity = tuple[int, int] | str
 
 _IS_WINDOWS = sys.platform == "win32"
-# Devices, with any suffix; characters, of which a colon would hide the data in another file; and ends that are dropped.
+# Windows reserves the names of devices with any suffix, and some characters. It drops a last dot or space.
 _RESERVED_ON_WINDOWS = re.compile(
     r'^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[1-9¹²³]) *(\.|$)|[<>:"|?*\0-\x1f]|[. ]$', re.IGNORECASE
 )
 
 
 def identity(path: str | Path) -> Identity | None:
-    """The same for every link to a file, symbolic or hard. None if there is no such file."""
+    """A key that is the same for every link to a file, symbolic or hard, or None if there is no such file."""
     try:
         status = os.stat(path)
     except OSError:

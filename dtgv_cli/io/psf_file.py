@@ -11,6 +11,7 @@ from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.psf_picture import Picture, blank_pixels, picture_for_channel, read_pictures
 from dtgv_cli.psf.analytic import disk_kernel, gauss_kernel
 from dtgv_cli.psf.kernel import PixelSize, check_voxels, crop_to_support, size_in_words
+from dtgv_cli.psf.measured import in_focus_plane, kernel_from_picture
 from dtgv_cli.psf.microscope import automatic_psf, check_optics, microscope_psf
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.spec import (
@@ -26,9 +27,9 @@ from dtgv_cli.psf.spec import (
 )
 
 # Blur this narrow is ordinary, however small the image is.
-_ALWAYS_FITTING_WIDTH = 33
+_ALWAYS_FITTING_WIDTH_PIXELS = 33
 # A kernel with more of its light in one pixel changes no image visibly.
-_IDLE_SHARE = 0.95
+_MAX_SHARE_IN_ONE_PIXEL = 0.95
 
 
 def check_psf(spec: str, raw: bool) -> None:
@@ -168,12 +169,16 @@ def _from_model(
             kernel = disk_kernel(model, pixel_size_um)
     notes = [doubt] if (doubt := decimal_comma_doubt(spec)) else []
     focal = kernel if kernel.ndim == 2 else kernel[len(kernel) // 2]
-    if kernel.ndim == 3 and focal.sum() > _IDLE_SHARE and focal.max() <= _IDLE_SHARE * focal.sum():
+    if (
+        kernel.ndim == 3
+        and focal.sum() > _MAX_SHARE_IN_ONE_PIXEL
+        and focal.max() <= _MAX_SHARE_IN_ONE_PIXEL * focal.sum()
+    ):
         cause = "a length without nm or um counts planes"
         if z_step_um and _depends_on_image(model):
             cause = f"check its unit, and the z step of {z_step_um:.4g} µm, which --z-step replaces"
         notes.append(f"psf {spec}: it is so narrow along z that it lies within one plane; {cause}")
-    if focal.max() > _IDLE_SHARE * focal.sum():
+    if focal.max() > _MAX_SHARE_IN_ONE_PIXEL * focal.sum():
         cause = "a length without nm or um is in pixels"
         if pixel_size_um and _depends_on_image(model):
             cause = f"check its unit, and the pixel size of {pixel_size_um[1]:.4g} µm, which --pixel-size replaces"
@@ -191,8 +196,6 @@ def _from_picture(
 ) -> Psf:
     kernel, notes = _plane_or_volume(picture, dims)
     if not raw:
-        from dtgv_cli.psf.measured import kernel_from_picture
-
         own, wanted = picture.pixel_size_um, pixel_size_um
         steps: tuple[float, ...] = (wanted[0] / own[0], wanted[1] / own[1]) if own and wanted else (1.0, 1.0)
         if kernel.ndim == 3:
@@ -204,7 +207,7 @@ def _from_picture(
                 )
         kernel, changes = kernel_from_picture(kernel, steps, blank_pixels(kernel))
         notes += changes
-        if max(steps) > 1.5 and kernel.max() > _IDLE_SHARE * kernel.sum():
+        if max(steps) > 1.5 and kernel.max() > _MAX_SHARE_IN_ONE_PIXEL * kernel.sum():
             notes.append(
                 "it is so narrow that it lies within one pixel, and removes no blur; "
                 "check its pixel size and the image's, which --pixel-size replaces"
@@ -232,17 +235,16 @@ def _plane_or_volume(picture: Picture, dims: int) -> tuple[np.ndarray, list[str]
     if dims == 3 and picture.is_volume:
         check_voxels(planes.shape)
         return planes.astype(np.float64), []
-    from dtgv_cli.psf.measured import in_focus_plane
 
     position, plane = in_focus_plane(plane.astype(np.float64) for plane in planes)
     return plane, [f"it is 3-D, so its in-focus plane, {position + 1} of {len(planes)}, is used"]
 
 
 def _check_fit(kernel: np.ndarray, plane_shape: tuple[int, ...]) -> None:
-    """Only the focal plane is judged: an out-of-focus cone may well be larger than the stack."""
+    """Refuse a blur wider than the image. Only the focal plane counts, since out-of-focus light may spread further."""
     focal = kernel if kernel.ndim == 2 else kernel[len(kernel) // 2]
     core = crop_to_support(focal, lost_light=0.1).shape
-    if max(core) > max(*plane_shape, _ALWAYS_FITTING_WIDTH):
+    if max(core) > max(*plane_shape, _ALWAYS_FITTING_WIDTH_PIXELS):
         raise InputError(
             f"its light spreads over {size_in_words(core)} pixels, more than the whole image of "
             f"{size_in_words(plane_shape)}; check its size and unit, and that image and PSF are not swapped"

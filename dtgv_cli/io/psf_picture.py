@@ -15,7 +15,7 @@ from dtgv_cli.psf.kernel import PixelSize
 from dtgv_cli.psf.spec import FORMS
 
 # More "channels" than this may be the slices of a stack that was saved without its axes.
-_MOST_CERTAIN_CHANNELS = 4
+_MAX_CERTAIN_CHANNELS = 4
 _MAX_FILE_VOXELS = 2**29
 
 
@@ -34,7 +34,7 @@ class Picture:
 
 
 def read_pictures(spec: str | np.ndarray, image_channels: int = 1) -> tuple[Picture, ...]:
-    """One for each channel, or only one if all are equal. `image_channels` is the count in the image to be restored."""
+    """A picture for each channel, or only one if all are equal. The image to be restored has `image_channels`."""
     if not isinstance(spec, str):
         return (_of_array(np.asarray(spec)),)
     path = Path(os.path.expanduser(spec))
@@ -53,7 +53,7 @@ def read_pictures(spec: str | np.ndarray, image_channels: int = 1) -> tuple[Pict
 
 
 def picture_for_channel(spec: str | np.ndarray, channel: int, names: tuple[str, ...]) -> tuple[Picture, str]:
-    """For one of the image's channels, which have these names. The text tells which it is, if the file has several."""
+    """The picture for one of the image's channels, which have these names, and words that say which was taken."""
     pictures = read_pictures(spec, len(names))
     if len(pictures) == 1:
         return pictures[0], ""
@@ -70,7 +70,7 @@ def picture_for_channel(spec: str | np.ndarray, channel: int, names: tuple[str, 
 
 
 def channel_in_words(names: tuple[str, ...], channel: int) -> str:
-    """Counted from 1, as by `dtgv psf --channel`. Empty if there is only one."""
+    """Words for a channel, counted from 1 as by `dtgv psf --channel`. They are empty if there is only one."""
     name = f" ({names[channel]})" if names[channel] else ""
     return f"channel {channel + 1} of {len(names)}{name}" if len(names) > 1 else ""
 
@@ -84,7 +84,7 @@ def blank_pixels(pixels: np.ndarray) -> np.ndarray | None:
 
 def _are_slices(pictures: tuple[Picture, ...]) -> bool:
     """Whether many channels of one plane each pass through a focus."""
-    if len(pictures) <= _MOST_CERTAIN_CHANNELS or len(pictures[0].planes) > 1:
+    if len(pictures) <= _MAX_CERTAIN_CHANNELS or len(pictures[0].planes) > 1:
         return False
     heights = [float(picture.planes.max()) - float(np.median(picture.planes)) for picture in pictures]
     focus = int(np.argmax(heights))

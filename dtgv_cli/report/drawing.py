@@ -1,6 +1,6 @@
 """Drawing with Matplotlib, and the figure of `dtgv direction --method hough --plot`.
 
-It needs no display, takes none of the user's own style, and keeps names as plain text.
+It needs no display, takes none of the user's own style, and never parses a name as a formula.
 """
 
 import logging
@@ -28,7 +28,7 @@ _DPI = 100
 _STYLE: dict[Any, Any] = {"text.parse_math": False, "font.size": 10, "axes.titlesize": 11, "axes.titlepad": 4}
 # Matplotlib's settings are global, and a Dask worker may draw in several threads.
 _ONE_AT_A_TIME = threading.Lock()
-_VIEW_SIDE = 512
+_VIEW_SIDE_PIXELS = 512
 _ANGLE_AXIS = {"xlabel": "angle (°, counter-clockwise from x)", "xlim": (-89.5, 90.5), "xticks": range(-60, 91, 30)}
 
 
@@ -57,7 +57,7 @@ def rendered(figure: "Figure") -> np.ndarray:
 
 
 def place_axes(figure: "Figure", left: float, top: float, width: float, height: float) -> "Axes":
-    """In pixels from the top left corner."""
+    """Add axes whose place and size are in pixels, from the figure's top left corner."""
     across, up = figure.bbox.size
     return figure.add_axes((left / across, 1 - (top + height) / up, width / across, height / up), anchor="N")
 
@@ -118,11 +118,11 @@ def write_direction_plot(
         margins = {"left": 0.07, "right": 0.98, "bottom": 0.05, "top": 0.93, "hspace": 0.1, "wspace": 0.15}
         (image, edges), (transform, scores) = figure.subplots(2, 2, gridspec_kw=margins)
 
-        view = overview(plane, _VIEW_SIDE)
+        view = overview(plane, _VIEW_SIDE_PIXELS)
         show_image(image, view, contrast(view), f"Image, with the direction {theta_deg:z.1f}°", plane.shape)
         draw_strokes(image, np.array(width / 2), np.array(height / 2), np.array(theta_deg), 0.9 * min(plane.shape))
 
-        density = overview(analysis.edges, _VIEW_SIDE)
+        density = overview(analysis.edges, _VIEW_SIDE_PIXELS)
         show_image(edges, density, (0, density.max() or 1), "Edges within the central disk", plane.shape)
 
         votes = _about_centre(analysis)
@@ -138,7 +138,7 @@ def write_direction_plot(
 
 
 def _about_centre(analysis: "HoughAnalysis") -> np.ndarray:
-    """The transform counts distances from a corner, with a sign that flips at 0°, which would tear the picture."""
+    """The Hough transform about the image's centre. About a corner its sign flips at 0°, which tears the picture."""
     height, width = analysis.edges.shape
     angles, radius = np.radians(analysis.angles_deg), min(height, width) // 2
     from_corner = np.arange(-radius, radius + 1)[:, None] + (width * np.sin(angles) + height * np.cos(angles)) / 2

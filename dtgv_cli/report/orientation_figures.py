@@ -44,7 +44,7 @@ def describe_family(family: Family) -> str:
 
 
 def describe_tensor(tensor: Tensor) -> str:
-    """The diagonal first."""
+    """The tensor's distinct entries in words, those of the diagonal first."""
     names = "zyx"[-len(tensor) :]
     entries = sorted(zip(*np.triu_indices(len(tensor)), strict=True), key=lambda at: at[0] != at[1])
     return ", ".join(f"{names[i]}{names[j]} {tensor[i][j]:z.2f}" for i, j in entries)
@@ -52,7 +52,7 @@ def describe_tensor(tensor: Tensor) -> str:
 
 @dataclass(frozen=True)
 class Histogram:
-    """Of one plane or volume."""
+    """The distribution of directions in one plane or volume."""
 
     path: str
     series: int

@@ -17,42 +17,51 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The layout, in pixels.
-_WIDTH, _HEIGHT, _TOP, _IMAGE_SIDE, _DISC_SIDE, _KEY_SIDE = 1360, 820, 76, 730, 400, 120
-_RIGHT = _IMAGE_SIDE + 44
-_MOST_FAMILIES = 6
-_ELEVATIONS = 30, 60
+# All lengths of the layout are in pixels.
+_WIDTH = 1360
+_HEIGHT = 820
+_TOP_MARGIN = 76
+_IMAGE_SIDE = 730
+_DISC_SIDE = 400
+_KEY_SIDE = 120
+_RIGHT_COLUMN = _IMAGE_SIDE + 44
+_MAX_FAMILIES_SHOWN = 6
+_GRATICULE_ELEVATIONS_DEG = 30, 60
 
 
 def write_orientation_plot(
     path: Path, picture: Picture, found: Orientation, title: str, pixel_size_um: tuple[float, float] | None
 ) -> None:
-    """In the format that the suffix names."""
+    """Write the figure in the format that the suffix names."""
     assert found.histogram is not None
     assert found.orientation_tensor
     is_volume = bool(picture.planes)
     with new_figure(_WIDTH, _HEIGHT) as figure:
         add_heading(figure, title, top=10, size=13, weight="bold")
-        _draw_image(place_axes(figure, 12, _TOP, _IMAGE_SIDE, _IMAGE_SIDE), picture, pixel_size_um)
-        disc = place_axes(figure, _RIGHT + 40, _TOP + 24, _DISC_SIDE, _DISC_SIDE)
+        _draw_image(place_axes(figure, 12, _TOP_MARGIN, _IMAGE_SIDE, _IMAGE_SIDE), picture, pixel_size_um)
+        disc = place_axes(figure, _RIGHT_COLUMN + 40, _TOP_MARGIN + 24, _DISC_SIDE, _DISC_SIDE)
         if is_volume:
             _draw_pole_figure(figure, disc, found.histogram)
         else:
             _draw_rose(disc, found.histogram)
-        for number, family in enumerate(found.families[:_MOST_FAMILIES], 1):
+        for number, family in enumerate(found.families[:_MAX_FAMILIES_SHOWN], 1):
             t = unit_vector(family.theta_deg, family.elevation_deg or 0)
             place = _on_disc(t if t[0] >= 0 else -t) * (1 if is_volume else 0.93)
             box = {"boxstyle": "circle,pad=0.15", "fc": "white", "ec": "black"}
             disc.annotate(str(number), tuple(place), ha="center", va="center", size=9, bbox=box)
-        _draw_key(place_axes(figure, _RIGHT + 30, _HEIGHT - _KEY_SIDE - 110, _KEY_SIDE, _KEY_SIDE), is_volume)
+        _draw_key(place_axes(figure, _RIGHT_COLUMN + 30, _HEIGHT - _KEY_SIDE - 110, _KEY_SIDE, _KEY_SIDE), is_volume)
 
         tensor = describe_tensor(found.orientation_tensor).replace(", zy", "\nzy")
-        families = [f"{n}. {describe_family(one)}" for n, one in enumerate(found.families[:_MOST_FAMILIES], 1)]
+        families = [f"{n}. {describe_family(one)}" for n, one in enumerate(found.families[:_MAX_FAMILIES_SHOWN], 1)]
         lines = ["Orientation tensor", tensor, "", "Families", *(families or ["none"])]
         if found.masked_share:
             lines += ["", f"The mask left out {found.masked_share:.0%}, in blue-grey."]
         figure.text(
-            (_RIGHT + 200) / _WIDTH, 1 - (_TOP + _DISC_SIDE + 80) / _HEIGHT, "\n".join(lines), va="top", size=9.5
+            (_RIGHT_COLUMN + 200) / _WIDTH,
+            1 - (_TOP_MARGIN + _DISC_SIDE + 80) / _HEIGHT,
+            "\n".join(lines),
+            va="top",
+            size=9.5,
         )
         figure.savefig(path, dpi=200)
 
@@ -105,9 +114,11 @@ def _draw_pole_figure(figure: "Figure", axes: "Axes", histogram: np.ndarray) -> 
     x, y = radius * np.cos(around), radius * np.sin(around)
     values = density(histogram, _from_disc(x, y))
     levels = MaxNLocator(10).tick_values(0, max(values.max(), 2))
-    bar = place_axes(figure, _RIGHT + _DISC_SIDE + 100, _TOP + 64, 14, _DISC_SIDE - 80)
+    bar = place_axes(figure, _RIGHT_COLUMN + _DISC_SIDE + 100, _TOP_MARGIN + 64, 14, _DISC_SIDE - 80)
     figure.colorbar(axes.contourf(x, y, values, levels, cmap="YlGnBu"), bar, label="multiples of a random distribution")
-    _draw_graticule(axes, {float(_on_disc(unit_vector(0, angle))[0]): f"{angle}°" for angle in _ELEVATIONS})
+    _draw_graticule(
+        axes, {float(_on_disc(unit_vector(0, angle))[0]): f"{angle}°" for angle in _GRATICULE_ELEVATIONS_DEG}
+    )
     axes.set_title("Pole figure: equal area, with +z at the centre", pad=28)
 
 

@@ -20,17 +20,19 @@ from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.sequence import open_input
 from dtgv_cli.io.images.series import Index, Series
 from dtgv_cli.io.json_report import Report
-from dtgv_cli.report.runs import Run, Survey, metrics_of
+from dtgv_cli.report.runs import FoundRuns, Run, metrics_of
 from dtgv_cli.report.views import Pixels, Sections, Views
 from dtgv_cli.report.wording import describe_direction, describe_index, describe_metrics, plural, printable
 
 # Past this many rows of pictures they get smaller, so that the page can still be mailed.
-_MANY_ROWS = 60
-_THUMBNAIL_SIDE, _SMALL_THUMBNAIL_SIDE = 512, 300
-_DETAIL_ZOOM, _JPEG_QUALITY = 3, 80
+_MAX_FULL_SIZE_ROWS = 60
+_THUMBNAIL_PIXELS = 512
+_SMALL_THUMBNAIL_PIXELS = 300
+_DETAIL_ZOOM = 3
+_JPEG_QUALITY = 80
 _REMEDY = "restore the input again with --overwrite"
-_NOTHING_FROM_OUTSIDE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
-_FILTER = """
+_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+_FILTER_SCRIPT = """
 const wanted = this.value.toLowerCase();
 for (const link of document.querySelectorAll('nav a')) {
   const row = link.closest('tr'), section = document.querySelector(link.hash);
@@ -38,16 +40,16 @@ for (const link of document.querySelectorAll('nav a')) {
 }"""
 
 
-def write_page(path: Path, found: Survey, title: str) -> None:
+def write_page(path: Path, found: FoundRuns, title: str) -> None:
     rows = sum(len(run.representative_planes()) * (run.dims - 1) for run in found.runs)
-    side = _SMALL_THUMBNAIL_SIDE if rows > _MANY_ROWS else _THUMBNAIL_SIDE
+    side = _SMALL_THUMBNAIL_PIXELS if rows > _MAX_FULL_SIZE_ROWS else _THUMBNAIL_PIXELS
     style = _tag("style")
     style.text = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     head = _tag(
         "head",
         _tag("meta", charset="utf-8"),
         _tag("meta", name="viewport", content="width=device-width"),
-        _tag("meta", http_equiv="Content-Security-Policy", content=_NOTHING_FROM_OUTSIDE),
+        _tag("meta", http_equiv="Content-Security-Policy", content=_SECURITY_POLICY),
         _tag("title", title),
         style,
     )
@@ -64,7 +66,7 @@ def write_page(path: Path, found: Survey, title: str) -> None:
 
 
 def _tag(tag: str, /, *content: Element | str, **attributes: str) -> Element:
-    """Its text comes before its children."""
+    """An element with this content, whose text comes before its children."""
     element = Element(tag, {name.rstrip("_").replace("_", "-"): value for name, value in attributes.items()})
     element.text = printable("".join(part for part in content if isinstance(part, str)))
     element.extend([part for part in content if isinstance(part, Element)])
@@ -88,7 +90,7 @@ def _index(runs: list[Run]) -> Iterator[Element]:
     if any(run.dims == 3 for run in runs):
         contrast += " A volume gets far brighter, so each side has its own."
     yield _tag("p", f"Results that need a look come first. {contrast}")
-    yield _tag("input", type="search", placeholder="Filter by name, warning or setting", oninput=_FILTER)
+    yield _tag("input", type="search", placeholder="Filter by name, warning or setting", oninput=_FILTER_SCRIPT)
     rows = [_tag("tr", *(_tag("th", name) for name in ("result", "status", "planes", "λ", "direction")))]
     for number, run in enumerate(runs):
         link, status = _tag("a", run.name, href=f"#run{number}"), _tag("span", run.status, class_=_severity(run))
@@ -201,9 +203,9 @@ def _figure(caption: str, view: np.ndarray | None, limits: tuple[float, float], 
     grey = np.nan_to_num((view - limits[0]) / (limits[1] - limits[0])).clip(0, 1)
     picture, is_detail = Image.fromarray(np.rint(255 * grey).astype(np.uint8)), caption.endswith("detail")
     if tall:
-        width = min(picture.width * (_DETAIL_ZOOM if is_detail else 1), math.ceil(_THUMBNAIL_SIDE / tall))
+        width = min(picture.width * (_DETAIL_ZOOM if is_detail else 1), math.ceil(_THUMBNAIL_PIXELS / tall))
         method = Image.Resampling.NEAREST if is_detail else Image.Resampling.BILINEAR
-        picture = picture.resize((width, min(max(round(tall * width), 1), _THUMBNAIL_SIDE)), method)
+        picture = picture.resize((width, min(max(round(tall * width), 1), _THUMBNAIL_PIXELS)), method)
     encoded, kind = io.BytesIO(), "png" if is_detail else "jpeg"
     picture.save(encoded, kind, quality=_JPEG_QUALITY)
     url = f"data:image/{kind};base64,{base64.b64encode(encoded.getvalue()).decode()}"

@@ -41,15 +41,23 @@ from dtgv_cli.restoration.result import FIELD_STEP, Metrics, Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The layout, in pixels. A large picture spans two small ones and the title between them.
-_SMALL, _GAP, _TITLE, _HEADING, _LINE = 272, 12, 28, 34, 24
-_LARGE = 2 * _SMALL + _TITLE
+# All lengths of the layout are in pixels.
+_SMALL_SIDE = 272
+_GAP = 12
+_TITLE_HEIGHT = 28
+_HEADING_HEIGHT = 34
+_LINE_HEIGHT = 24
+_LETTER_WIDTH = 9.6
+# A large picture spans two small ones and the title between them.
+_LARGE_SIDE = 2 * _SMALL_SIDE + _TITLE_HEIGHT
 _STROKES_PER_SIDE = 18
-_RESIDUAL_LIMIT = 4
-_MOST_WARNINGS, _MOST_LINES, _LETTER_WIDTH = 5, 4, 9.6
-_GRAVE = ("psf-too-wide", "psf-mirrored", "psf-misfit")
+_RESIDUAL_LIMIT_SIGMAS = 4
+_MAX_WARNINGS_SHOWN = 5
+_MAX_LINES_PER_WARNING = 4
+_GRAVE_WARNING_CODES = ("psf-too-wide", "psf-mirrored", "psf-misfit")
 _CLEAR_COLOUR = (0.1, 1.0, 0.4)
-_ALARM, _ALARM_GROUND = "#8b1a1a", "#fff1d6"
+_ALARM_COLOUR = "#8b1a1a"
+_ALARM_BACKGROUND = "#fff1d6"
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +99,7 @@ class PreviewPanel:
         warnings: Sequence[Notice] = (),
         end_kernels: Sequence[tuple[str, np.ndarray]] = (),
     ) -> Self:
-        """Of a plane or a volume. `spacing` is in µm along each axis. `warnings` replace those of the result.
+        """The row for a plane or a volume. `spacing` is in µm along each axis. `warnings` replace those of the result.
 
         A `psf` that changes with depth gives the kernel for a plane.
         """
@@ -105,22 +113,26 @@ class PreviewPanel:
             field = field if cut.z is None else field[cut.z]
             field = field[(rows // FIELD_STEP).astype(int), (columns // FIELD_STEP).astype(int)]
         if reference is not None:
-            plane, truth, size = plane_of(restored, cut.z), plane_of(reference, cut.z), bin_size(shape[-2:], _SMALL)
+            plane, truth, size = (
+                plane_of(restored, cut.z),
+                plane_of(reference, cut.z),
+                bin_size(shape[-2:], _SMALL_SIDE),
+            )
             error = thumbnail(lambda at: plane[at] - truth[at].astype(float), plane.shape, (size, size))
-        after, error_views, clear = Views.of(restored, cut, _LARGE), None, None
+        after, error_views, clear = Views.of(restored, cut, _LARGE_SIDE), None, None
         is_dark = has_dark_details(after.xy_detail)
         if standard_error is not None:
             own, in_plane = plane_of(standard_error, cut.z), Sections(cut.window)
-            error_views = Views.of(own, in_plane, _LARGE)
-            clear = Views.of(ClearDetail(plane_of(restored, cut.z), own, is_dark), in_plane, _LARGE)
+            error_views = Views.of(own, in_plane, _LARGE_SIDE)
+            clear = Views.of(ClearDetail(plane_of(restored, cut.z), own, is_dark), in_plane, _LARGE_SIDE)
         return cls(
             title,
             shape,
             replace(result, image=after.xy, field_deg=field),
             cut,
-            Views.of(observed, cut, _LARGE, background),
+            Views.of(observed, cut, _LARGE_SIDE, background),
             after,
-            normalised_residual(observed, restored, kernel, background, _SMALL // 2, cut.z),
+            normalised_residual(observed, restored, kernel, background, _SMALL_SIDE // 2, cut.z),
             error,
             pixel_size,
             z_ratio,
@@ -149,12 +161,14 @@ def write_preview(path: Path, panels: Sequence[PreviewPanel], title: str) -> Non
     """Write a PNG to exactly `path`, marked as dtgv's own."""
     small_columns = 3 if any(panel.error is not None for panel in panels) else 2
     width = _small_left(small_columns)
-    with new_figure(width, _HEADING) as figure:
+    with new_figure(width, _HEADING_HEIGHT) as figure:
         add_heading(figure, title, top=10, size=14, weight="bold")
         strips = [rendered(figure)]
     for panel in panels:
-        with new_figure(width, _HEADING) as figure:
-            add_heading(figure, _summary(panel), top=10, size=12, color="black" if panel.result.converged else _ALARM)
+        with new_figure(width, _HEADING_HEIGHT) as figure:
+            add_heading(
+                figure, _summary(panel), top=10, size=12, color="black" if panel.result.converged else _ALARM_COLOUR
+            )
             strips.append(rendered(figure))
         if panel.warnings:
             strips.append(_warning_strip(panel.warnings, width))
@@ -171,47 +185,56 @@ def write_preview(path: Path, panels: Sequence[PreviewPanel], title: str) -> Non
 
 
 def _large_left(column: int) -> int:
-    return _GAP + column * (_LARGE + _GAP)
+    return _GAP + column * (_LARGE_SIDE + _GAP)
 
 
 def _small_left(column: int) -> int:
-    return _large_left(2) + column * (_SMALL + _GAP)
+    return _large_left(2) + column * (_SMALL_SIDE + _GAP)
 
 
 def _warning_strip(warnings: Sequence[Notice], width: int) -> np.ndarray:
     """A wrong PSF comes first and in bold, since the pictures alone may look fine with one."""
     lines = []
-    for warning in sorted(warnings, key=lambda warning: warning.code not in _GRAVE)[:_MOST_WARNINGS]:
-        is_grave = warning.code in _GRAVE
+    for warning in sorted(warnings, key=lambda warning: warning.code not in _GRAVE_WARNING_CODES)[:_MAX_WARNINGS_SHOWN]:
+        is_grave = warning.code in _GRAVE_WARNING_CODES
         room = int(width / _LETTER_WIDTH / (1.13 if is_grave else 1))
         wrapped = textwrap.wrap(
-            f"Warning: {printable(warning.text)}", room, subsequent_indent=" " * 4, max_lines=_MOST_LINES
+            f"Warning: {printable(warning.text)}", room, subsequent_indent=" " * 4, max_lines=_MAX_LINES_PER_WARNING
         )
         lines += [(line, "bold" if is_grave else "normal") for line in wrapped]
-    if len(warnings) > _MOST_WARNINGS:
-        lines.append((f"The report has {len(warnings) - _MOST_WARNINGS} more.", "normal"))
-    height = _LINE * len(lines) + _GAP
+    if len(warnings) > _MAX_WARNINGS_SHOWN:
+        lines.append((f"The report has {len(warnings) - _MAX_WARNINGS_SHOWN} more.", "normal"))
+    height = _LINE_HEIGHT * len(lines) + _GAP
     with new_figure(width, height) as figure:
-        figure.set_facecolor(_ALARM_GROUND)
+        figure.set_facecolor(_ALARM_BACKGROUND)
         for number, (line, weight) in enumerate(lines):
-            figure.text(_GAP / width, 1 - (number + 1) * _LINE / height, line, size=12, color=_ALARM, weight=weight)
+            figure.text(
+                _GAP / width,
+                1 - (number + 1) * _LINE_HEIGHT / height,
+                line,
+                size=12,
+                color=_ALARM_COLOUR,
+                weight=weight,
+            )
         return rendered(figure)
 
 
 def _xy_strip(panel: PreviewPanel, width: int) -> np.ndarray:
     result, cut, shape = panel.result, panel.cut, panel.shape[-2:]
-    scale = _LARGE / max(panel.extent)
-    with new_figure(width, _TITLE + _LARGE + _GAP) as figure:
+    scale = _LARGE_SIDE / max(panel.extent)
+    with new_figure(width, _TITLE_HEIGHT + _LARGE_SIDE + _GAP) as figure:
 
         def small(column: int, row: int, inset: tuple[int, int] = (0, 0)) -> "Axes":
-            top = _TITLE + row * (_SMALL + _TITLE)
-            return place_axes(figure, _small_left(column) + inset[0], top, _SMALL - inset[0], _SMALL - inset[1])
+            top = _TITLE_HEIGHT + row * (_SMALL_SIDE + _TITLE_HEIGHT)
+            return place_axes(
+                figure, _small_left(column) + inset[0], top, _SMALL_SIDE - inset[0], _SMALL_SIDE - inset[1]
+            )
 
         where = "" if cut.z is None else f", XY at Z={cut.z}"
         for column, (name, views, limits) in enumerate(panel.sides):
             same = column and cut.z is None
             shown = "with the same contrast" if same else f"shown from {_level(limits[0])} to {_level(limits[1])}"
-            axes = place_axes(figure, _large_left(column), _TITLE, _LARGE, scale * shape[0])
+            axes = place_axes(figure, _large_left(column), _TITLE_HEIGHT, _LARGE_SIDE, scale * shape[0])
             show_image(axes, views.xy, limits, f"{name}{where}, {shown}", shape)
             _draw_frame(axes, cut.window[1], cut.window[0].start, cut.window[0].stop)
             if cut.z is not None:
@@ -220,7 +243,10 @@ def _xy_strip(panel: PreviewPanel, width: int) -> np.ndarray:
                 draw_scale_bar(axes, panel.pixel_size_um)
             show_image(small(column, 0), views.xy_detail, limits, f"{name}, detail")
         _draw_direction(small(0, 1), panel)
-        spread, name = (-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT), f"Residual, ±{_RESIDUAL_LIMIT}σ: should be noise"
+        spread, name = (
+            (-_RESIDUAL_LIMIT_SIGMAS, _RESIDUAL_LIMIT_SIGMAS),
+            f"Residual, ±{_RESIDUAL_LIMIT_SIGMAS}σ: should be noise",
+        )
         show_image(small(1, 1), panel.residual, spread, name, shape, "RdBu_r")
         if panel.error is not None:
             largest = contrast(np.abs(panel.error))[1]
@@ -232,32 +258,32 @@ def _xy_strip(panel: PreviewPanel, width: int) -> np.ndarray:
 
 
 def _xz_strip(panel: PreviewPanel, width: int) -> np.ndarray:
-    """At the scale of the XY views above, with the first plane on top."""
+    """The XZ views, at the scale of the XY views above, with the first plane on top."""
     cut, z_ratio = panel.cut, panel.z_ratio or 1
     depth, _, across = panel.extent
     columns = cut.window[1]
     detail = len(cut.planes) * z_ratio, columns.stop - columns.start
-    heights = _LARGE * depth / max(panel.extent), _SMALL * detail[0] / max(detail)
+    heights = _LARGE_SIDE * depth / max(panel.extent), _SMALL_SIDE * detail[0] / max(detail)
     note = "" if panel.z_ratio else ", not to scale: the voxel size is unknown"
-    with new_figure(width, _TITLE + math.ceil(max(heights)) + _GAP) as figure:
+    with new_figure(width, _TITLE_HEIGHT + math.ceil(max(heights)) + _GAP) as figure:
         for column, (name, views, limits) in enumerate(panel.sides):
             assert views.xz is not None
             assert views.xz_detail is not None
-            axes = place_axes(figure, _large_left(column), _TITLE, _LARGE, heights[0])
+            axes = place_axes(figure, _large_left(column), _TITLE_HEIGHT, _LARGE_SIDE, heights[0])
             show_image(axes, views.xz, limits, f"{name}, XZ at Y={cut.y}{note}", (depth, across))
             _draw_frame(axes, columns, cut.planes.start * z_ratio, cut.planes.stop * z_ratio)
             _draw_marks(axes, ((cut.z or 0) + 0.5) * z_ratio)
-            axes = place_axes(figure, _small_left(column), _TITLE, _SMALL, heights[1])
+            axes = place_axes(figure, _small_left(column), _TITLE_HEIGHT, _SMALL_SIDE, heights[1])
             show_image(axes, views.xz_detail, limits, f"{name}, XZ detail", detail)
         return rendered(figure)
 
 
 def _error_strip(panel: PreviewPanel, width: int) -> np.ndarray:
-    """Of the XY view."""
+    """The standard error of the XY view, and the details that stand clear of it."""
     error, clear, after, shape = panel.standard_error, panel.clear, panel.after, panel.shape[-2:]
     assert error is not None
     assert clear is not None
-    height, limits = _LARGE * shape[0] / max(panel.extent), (0.0, error.limits[1])
+    height, limits = _LARGE_SIDE * shape[0] / max(panel.extent), (0.0, error.limits[1])
 
     def tinted(view: np.ndarray, share: np.ndarray) -> np.ndarray:
         grey = np.nan_to_num(np.interp(view, after.limits, (0, 1)))[..., None]
@@ -274,11 +300,11 @@ def _error_strip(panel: PreviewPanel, width: int) -> np.ndarray:
             tinted(after.xy_detail, clear.xy_detail),
         ),
     )
-    with new_figure(width, _TITLE + max(math.ceil(height), _SMALL + 3 * _LINE) + _GAP) as figure:
+    with new_figure(width, _TITLE_HEIGHT + max(math.ceil(height), _SMALL_SIDE + 3 * _LINE_HEIGHT) + _GAP) as figure:
         for column, (title, short, whole, detail) in enumerate(views):
-            axes = place_axes(figure, _large_left(column), _TITLE, _LARGE, height)
+            axes = place_axes(figure, _large_left(column), _TITLE_HEIGHT, _LARGE_SIDE, height)
             show_image(axes, whole, limits, title, shape, "magma")
-            axes = place_axes(figure, _small_left(column), _TITLE, _SMALL, _SMALL)
+            axes = place_axes(figure, _small_left(column), _TITLE_HEIGHT, _SMALL_SIDE, _SMALL_SIDE)
             show_image(axes, detail, limits, short, detail.shape[:2], "magma")
             if not column and panel.result.resolution:
                 words = describe_resolution(panel.result.resolution).capitalize().replace(": ", ":\n")
@@ -287,11 +313,11 @@ def _error_strip(panel: PreviewPanel, width: int) -> np.ndarray:
 
 
 def _psf_strip(panel: PreviewPanel, width: int) -> np.ndarray:
-    """As the root of the light, which shows the rings and the cone."""
-    with new_figure(width, _TITLE + _SMALL + _GAP) as figure:
+    """The PSF's XZ sections. Their square root is shown, which brings out the rings and the out-of-focus light."""
+    with new_figure(width, _TITLE_HEIGHT + _SMALL_SIDE + _GAP) as figure:
         for column, (title, section) in enumerate(panel.psf_sections):
             extent = len(section) * (panel.z_ratio or 1), section.shape[1]
-            axes = place_axes(figure, _large_left(column), _TITLE, _LARGE, _SMALL)
+            axes = place_axes(figure, _large_left(column), _TITLE_HEIGHT, _LARGE_SIDE, _SMALL_SIDE)
             show_image(axes, np.sqrt(section / section.max()), (0, 1), f"{title}, XZ", extent, "magma")
         return rendered(figure)
 
@@ -302,7 +328,7 @@ def _draw_frame(axes: "Axes", columns: slice, top: float, bottom: float) -> None
 
 
 def _draw_marks(axes: "Axes", y: float) -> None:
-    """Where the other section cuts this one. A whole line would hide what it crosses."""
+    """Mark where the other section cuts this one. A whole line would hide what it crosses."""
     for ends in ((0, 0.03), (0.97, 1)):
         axes.axhline(y, *ends, color=ACCENT, lw=2)
 

@@ -17,16 +17,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.image import AxesImage
 
-# The out-of-focus cone is a thousand times fainter than the peak.
-_FAINTEST = 1e-4
-_HEADING_HEIGHT, _ROW_HEIGHT = 37, 423
+# The logarithmic scale reaches down to this share of the peak, since out-of-focus light is a thousand times fainter.
+_MIN_SHOWN_SHARE = 1e-4
+_HEADING_PIXELS = 37
+_ROW_PIXELS = 423
 
 
 def write_psf_plot(path: Path, psfs: Sequence[tuple[str, Psf]], title: str) -> None:
     """Write a row for each PSF, with its heading, in the format that the suffix names."""
-    sections, height = 3 if psfs[0][1].kernel.ndim == 3 else 1, _HEADING_HEIGHT + _ROW_HEIGHT * len(psfs)
+    sections, height = 3 if psfs[0][1].kernel.ndim == 3 else 1, _HEADING_PIXELS + _ROW_PIXELS * len(psfs)
     with new_figure(400 * sections + 520, height) as figure:
-        figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - _HEADING_HEIGHT / height))
+        figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - _HEADING_PIXELS / height))
         add_heading(figure, title, top=10, size=13, weight="bold")
         for row, (heading, psf) in zip(figure.subplots(len(psfs), sections + 1, squeeze=False), psfs, strict=True):
             _draw_row(figure, row, printable(heading), psf)
@@ -51,7 +52,9 @@ def _draw_row(figure: "Figure", row: Sequence["Axes"], heading: str, psf: Psf) -
         title = (names[across] + names[down]).upper() + f", {heading}" * bool(heading)
         axes.set(title=title, xlabel=f"{names[across]} ({unit})", ylabel=f"{names[down]} ({unit})")
         extent = (-width, width, height, -height)
-        return axes.imshow(np.maximum(section, _FAINTEST), "magma", norm=LogNorm(_FAINTEST, 1), extent=extent)
+        return axes.imshow(
+            np.maximum(section, _MIN_SHOWN_SHARE), "magma", norm=LogNorm(_MIN_SHOWN_SHARE, 1), extent=extent
+        )
 
     *panels, profiles = row
     pictures = [show(axes, *section) for axes, section in zip(panels, sections, strict=True)]

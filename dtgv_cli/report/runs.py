@@ -73,7 +73,7 @@ class Run:
 
 
 @dataclass
-class Survey:
+class FoundRuns:
     runs: list[Run] = field(default_factory=list)
     failed: list[str] = field(default_factory=list)
     """The error of each input that `dtgv restore` could not restore."""
@@ -108,15 +108,15 @@ class Survey:
         return "; ".join(str(part) for part in parts if part)
 
 
-def survey(places: Sequence[Path]) -> Survey:
+def find_runs(places: Sequence[Path]) -> FoundRuns:
     """Read the reports in these folders and their subfolders. A report may also be named itself."""
-    found, seen = Survey(), set[str]()
+    found, visited = FoundRuns(), set[str]()
     for place in places:
         is_folder = os.path.isdir(place)
         for path in _traces_of_runs(place, found.unreadable) if is_folder else [place]:
-            if (real := os.path.realpath(path)) in seen:
+            if (real := os.path.realpath(path)) in visited:
                 continue
-            seen.add(real)
+            visited.add(real)
             if path.name.startswith(WORK_FOLDER_PREFIX):
                 found.unfinished.append(path)
             elif path.name.startswith(FAILURE_PREFIX):
@@ -131,13 +131,13 @@ def survey(places: Sequence[Path]) -> Survey:
                 name = report.result_path.relative_to(place) if is_folder and len(places) == 1 else report.result_path
                 found.runs.append(Run(report, name.as_posix(), _loss(report)))
     found.failed.sort()
-    # By their number, since a note on a PSF file is a warning that every run has.
+    # Warnings rank by their number, since a note on a PSF file is a warning that every run has.
     found.runs.sort(key=lambda run: (not run.loss, not run.unconverged, -len(run.warnings), run.name))
     return found
 
 
 def metrics_of(plane: dict[str, Any]) -> list[float | None]:
-    """In the order of METRICS, with None where there was no reference."""
+    """The plane's figures in the order of METRICS, with None where there was no reference."""
     metrics = plane["metrics"] if isinstance(plane.get("metrics"), dict) else {}
     return [value if isinstance(value := metrics.get(key), int | float) else None for key in METRICS]
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from dtgv_cli.report.runs import METRICS, Run, Survey, metrics_of
+from dtgv_cli.report.runs import METRICS, FoundRuns, Run, metrics_of
 from dtgv_cli.report.wording import describe_index, printable
 
 _OF_PLANE = ("direction", "theta_deg", "coherence", "anisotropy", "lambda", "iterations", "converged", "seconds")
@@ -14,7 +14,7 @@ _COLUMNS += ("elevation_deg", "error")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_table(path: Path, found: Survey) -> None:
+def write_table(path: Path, found: FoundRuns) -> None:
     # Without the byte-order mark, Excel reads the accents in a legacy code page.
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)

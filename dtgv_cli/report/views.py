@@ -17,23 +17,30 @@ from dtgv_cli.arrays.binning import binned
 Window = tuple[slice, slice]
 
 CLEAR_ERRORS = 3
-_SURROUNDINGS_SIGMA = 4.0
-_TILE_SIDE = 768
+"""A detail is marked if it differs from its surroundings by this many standard errors."""
+_SURROUNDINGS_SIGMA_PIXELS = 4.0
+_TILE_SIDE_PIXELS = 768
 _CLIPPED_PERCENT = 0.2
-_DETAIL_SIDE = 96
-# A volume's plane is chosen from this many, by their central part of this side.
-_PLANES_TRIED, _SIDE_TRIED = 9, 1024
+_DETAIL_SIDE_PIXELS = 96
+# The plane to show of a volume is chosen among this many, each judged by a central part of this side.
+_PLANES_TRIED = 9
+_TRIED_SIDE_PIXELS = 1024
 
-# Noise averages out in a bin of the residual and a misfit does not, so faint structure shows.
-_SMALLEST_BIN = 2
-_VARIANCE_FLOOR = 0.02
-_NOISY_SHARES, _LEAST_BRIGHT_BINS, _EVEN_ENOUGH = 0.6 ** np.arange(11), 20, 1.25
-# The median of |x| for normal noise of standard deviation 1.
+# The residual is binned, since noise averages out in a bin and a misfit does not.
+_MIN_BIN_PIXELS = 2
+# A pixel's variance is taken as at least this share of the image's mean level.
+_MIN_VARIANCE_SHARE = 0.02
+# These shares of the darkest level are tried as photons. The rest of it is then the camera's offset.
+_PHOTON_SHARES = 0.6 ** np.arange(11)
+_MIN_BINS_PER_CLASS = 20
+# A share is accepted once the bright bins are at most this many times as noisy as the dark ones.
+_MAX_NOISE_RATIO = 1.25
+# This is the median of |x| for a standard normal x.
 _NORMAL_MEDIAN_DEVIATION = 0.6745
-# The share of the PSF's light that may come from outside the image before the residual is corrected for it.
-_OUTSIDE_LIGHT = 0.05
-# In bins. Light from beyond a stack's ends is out of focus, and smoother than this.
-_HAZE_SIGMA = 3.0
+# This share of the PSF's light may come from outside the image before the residual is corrected for it.
+_MAX_OUTSIDE_LIGHT_SHARE = 0.05
+# Light from beyond a stack's ends is out of focus, and smoother than a Gaussian of this σ.
+_HAZE_SIGMA_BINS = 3.0
 
 
 class Pixels(Protocol):
@@ -76,23 +83,23 @@ class ClearDetail:
         return self.plane.shape
 
     def __getitem__(self, window: Window) -> np.ndarray:
-        reach, pairs = math.ceil(3 * _SURROUNDINGS_SIGMA), list(zip(window, self.shape, strict=True))
+        reach, pairs = math.ceil(3 * _SURROUNDINGS_SIGMA_PIXELS), list(zip(window, self.shape, strict=True))
         wide = tuple(slice(max(part.start - reach, 0), min(part.stop + reach, side)) for part, side in pairs)
         inner = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, wide, strict=True))
         values, error = np.nan_to_num(self.plane[wide].astype(np.float64)), self.standard_error[wide]
         # A pixel without an error was copied from the input.
         known = error > 0
         total, share = (
-            ndimage.gaussian_filter(a, _SURROUNDINGS_SIGMA, truncate=3) for a in (values * known, 1.0 * known)
+            ndimage.gaussian_filter(a, _SURROUNDINGS_SIGMA_PIXELS, truncate=3) for a in (values * known, 1.0 * known)
         )
         detail = values - total / np.maximum(share, 1e-9)
         return 1.0 * (known & ((-detail if self.is_dark else detail) > CLEAR_ERRORS * error))[inner]
 
 
 def has_dark_details(view: np.ndarray) -> bool:
-    """As fibres in a denser matrix are. They skew the differences from the surroundings downwards."""
+    """Whether the details are darker than their surroundings, as voids in a matrix are, judged by the skewness."""
     view = np.nan_to_num(view)
-    return bool(np.sum((view - ndimage.gaussian_filter(view, _SURROUNDINGS_SIGMA)) ** 3) < 0)
+    return bool(np.sum((view - ndimage.gaussian_filter(view, _SURROUNDINGS_SIGMA_PIXELS)) ** 3) < 0)
 
 
 @dataclass(frozen=True)
@@ -106,20 +113,23 @@ class Sections:
     y: int = 0
     """The row of the XZ view."""
     planes: range = range(0)
-    """Those of the XZ detail, which is at most as deep as it is wide."""
+    """The planes of the XZ detail, which is at most as deep as it is wide."""
 
     @classmethod
     def through(cls, image: Pixels, z_ratio: float = 1.0) -> Self:
-        """Where there is most to see."""
+        """The sections through the part with the most structure."""
         if len(image.shape) == 2:
-            return cls(detail_window(image, _DETAIL_SIDE))
+            return cls(detail_window(image, _DETAIL_SIDE_PIXELS))
         depth = image.shape[0]
-        centre = [slice(max(side - _SIDE_TRIED, 0) // 2, min((side + _SIDE_TRIED) // 2, side)) for side in image.shape]
-        # The outer planes are the least well restored, and the middle one wins a tie.
+        centre = [
+            slice(max(side - _TRIED_SIDE_PIXELS, 0) // 2, min((side + _TRIED_SIDE_PIXELS) // 2, side))
+            for side in image.shape
+        ]
+        # The outer planes are the least well restored, and of equal ones the middle one is taken.
         tried = np.unique(np.linspace(0.2 * depth, 0.8 * depth, _PLANES_TRIED).astype(int)).tolist()
         tried.sort(key=lambda z: abs(z - depth // 2))
         z = max(tried, key=lambda z: _activity(overview(_PlaneOf(image, z)[centre[1], centre[2]], 512)).sum())
-        rows, columns = window = detail_window(_PlaneOf(image, z), _DETAIL_SIDE)
+        rows, columns = window = detail_window(_PlaneOf(image, z), _DETAIL_SIDE_PIXELS)
         light = np.nan_to_num(_PlaneOf(image, z)[window]).mean(axis=1, dtype=np.float64)
         count = min(max(round((columns.stop - columns.start) / z_ratio), 1), depth)
         first = min(max(z - count // 2, 0), depth - count)
@@ -165,7 +175,7 @@ def bin_size(shape: tuple[int, ...], longest_side: int) -> int:
 def thumbnail(values_in: Callable[[Window], np.ndarray], shape: tuple[int, ...], sizes: tuple[int, int]) -> np.ndarray:
     """The mean of the finite values in each bin of these `sizes`, or NaN. Only a tile at a time is asked for."""
     means = np.empty([math.ceil(side / size) for side, size in zip(shape, sizes, strict=True)])
-    for window in _tiles(shape, [size * math.ceil(_TILE_SIDE / size) for size in sizes]):
+    for window in _tiles(shape, [size * math.ceil(_TILE_SIDE_PIXELS / size) for size in sizes]):
         values = values_in(window).astype(np.float64)
         known = np.isfinite(values)
         filled, share = (binned(array, sizes, np.float64) for array in (np.where(known, values, 0), known))
@@ -210,7 +220,7 @@ def normalised_residual(
     Of a volume it is that of the plane `z`. It is NaN where nothing was measured, and at the borders, which got light
     from outside the result.
     """
-    seen, shown = plane_of(observed, z), plane_of(restored, z)
+    observation, shown = plane_of(observed, z), plane_of(restored, z)
     kernel = np.array(psf, np.float64, ndmin=3)
     sources = ((z or 0) + len(kernel) // 2 - np.arange(len(kernel))).tolist()
     depth = 1 if z is None else restored.shape[0]
@@ -219,19 +229,19 @@ def normalised_residual(
         layers[source] = layers.get(source, 0) + layer
     planes = [(plane_of(restored, None if z is None else source), layer) for source, layer in layers.items()]
     reduced = np.nan_to_num(overview(shown, 512))
-    # Poisson noise counts from the level of no light, which lies below 0 in a lifted image.
+    # Poisson noise counts from the level of no light, which lies below 0 in an image with negative values.
     dark = min(float(reduced.min()) + background, 0.0)
-    floor = _VARIANCE_FLOOR * (float(reduced.mean()) + background - dark) or 1.0
+    floor = _MIN_VARIANCE_SHARE * (float(reduced.mean()) + background - dark) or 1.0
     border = [_reach(kernel.sum(axis=(0, other))) for other in (2, 1)]
     if z is not None:
         # A widefield PSF would blank a small stack whole. Its outskirts are haze, which is taken out below.
-        border = [min(reach, side // 12) for reach, side in zip(border, seen.shape, strict=True)]
+        border = [min(reach, side // 12) for reach, side in zip(border, observation.shape, strict=True)]
 
-    size = max(bin_size(seen.shape, longest_side), _SMALLEST_BIN)
-    variances = np.empty([math.ceil(side / size) for side in seen.shape])
+    size = max(bin_size(observation.shape, longest_side), _MIN_BIN_PIXELS)
+    variances = np.empty([math.ceil(side / size) for side in observation.shape])
 
     def residual_in(window: Window) -> np.ndarray:
-        predicted, measured = _blurred(planes, window) + background, seen[window]
+        predicted, measured = _blurred(planes, window) + background, observation[window]
         variance = np.maximum(predicted - dark, floor)
         bins = tuple(slice(part.start // size, math.ceil(part.stop / size)) for part in window)
         variances[bins] = thumbnail(variance.__getitem__, variance.shape, (size, size))
@@ -240,16 +250,18 @@ def normalised_residual(
             # Only a no-data pixel is copied to the result with the background left in.
             residual[(measured == shown[window]) & (measured < background / 2)] = np.nan
         rows, columns = (np.arange(part.start, part.stop) for part in window)
-        residual[np.minimum(rows, seen.shape[0] - 1 - rows) < border[0]] = np.nan
-        residual[:, np.minimum(columns, seen.shape[1] - 1 - columns) < border[1]] = np.nan
+        residual[np.minimum(rows, observation.shape[0] - 1 - rows) < border[0]] = np.nan
+        residual[:, np.minimum(columns, observation.shape[1] - 1 - columns) < border[1]] = np.nan
         return residual
 
-    residual = thumbnail(residual_in, seen.shape, (size, size))
+    residual = thumbnail(residual_in, observation.shape, (size, size))
     light = kernel.sum(axis=(1, 2))
     if z is not None and (_reach(light) > min(z, depth - 1 - z) or (len(light) > 1 and light[0] > light.max() / 10)):
-        # The result does not hold what shines in from beyond the stack's ends, nor a cut-off kernel all the haze.
+        # The prediction lacks the haze from beyond the stack's ends and the kernel's, so a high-pass removes it.
         known = np.isfinite(residual)
-        haze, share = (ndimage.gaussian_filter(a, _HAZE_SIGMA) for a in (np.where(known, residual, 0), 1.0 * known))
+        haze, share = (
+            ndimage.gaussian_filter(a, _HAZE_SIGMA_BINS) for a in (np.where(known, residual, 0), 1.0 * known)
+        )
         residual -= haze / np.maximum(share, 1e-9)
     residual = _without_offset(residual, variances)
     # The camera's gain is not known, so the unit is measured. A noise-free image keeps its rounding errors small.
@@ -263,12 +275,12 @@ def _without_offset(residual: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """
     darkest = variances.min()
     bright = variances > (darkest + np.quantile(variances, 0.995)) / 2
-    if min(bright.sum(), (~bright).sum()) < _LEAST_BRIGHT_BINS:
+    if min(bright.sum(), (~bright).sum()) < _MIN_BINS_PER_CLASS:
         return residual
-    for noisy_share in _NOISY_SHARES:
-        evened = residual * np.sqrt(variances / (variances - (1 - noisy_share) * darkest))
+    for photon_share in _PHOTON_SHARES:
+        evened = residual * np.sqrt(variances / (variances - (1 - photon_share) * darkest))
         of_bright, of_dark = (_noise_level(np.where(part, evened, np.nan)) for part in (bright, ~bright))
-        if of_bright < _EVEN_ENOUGH * of_dark:
+        if of_bright < _MAX_NOISE_RATIO * of_dark:
             return evened
     return residual
 
@@ -276,7 +288,7 @@ def _without_offset(residual: np.ndarray, variances: np.ndarray) -> np.ndarray:
 def _reach(profile: np.ndarray) -> int:
     """How far from its centre a PSF's profile holds nearly all of its light."""
     light = np.cumsum(np.bincount(np.abs(np.arange(len(profile)) - len(profile) // 2), profile))
-    return int(np.argmax(light >= (1 - _OUTSIDE_LIGHT / 2) * light[-1]))
+    return int(np.argmax(light >= (1 - _MAX_OUTSIDE_LIGHT_SHARE / 2) * light[-1]))
 
 
 def _blurred(planes: list[tuple[Pixels, np.ndarray]], window: Window) -> np.ndarray:
@@ -296,7 +308,7 @@ def _blurred(planes: list[tuple[Pixels, np.ndarray]], window: Window) -> np.ndar
 
 
 def _noise_level(values: np.ndarray) -> float:
-    """From the differences between neighbours, in which a smooth misfit cancels."""
+    """The noise's σ, from the differences between neighbours, in which a smooth misfit cancels."""
     steps = np.abs(np.concatenate([np.diff(values, axis=axis).ravel() for axis in (0, 1)]))
     steps = steps[np.isfinite(steps)]
     if not steps.size:
@@ -307,7 +319,7 @@ def _noise_level(values: np.ndarray) -> float:
 
 
 def _activity(view: np.ndarray) -> np.ndarray:
-    # The root keeps one bright speck from outweighing a field of fibres.
+    # The square root of the gradient keeps one bright speck from outweighing a field of fibres.
     return np.sqrt(np.hypot(*(ndimage.sobel(np.nan_to_num(view), axis) for axis in (0, 1))))
 
 

@@ -1,4 +1,4 @@
-"""The kinds of phantom. Apart from the drawing, so that `--help` lists them without loading NumPy."""
+"""The kinds of phantom. They are kept apart from the drawing, so that `--help` lists them without loading NumPy."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 class Kind(NamedTuple):
     spread: float
-    """Of the fibres' starting angles, in radians."""
+    """The largest angle between a fibre and the common flow, in radians."""
     bend: float
     """How far their common flow turns, in radians."""
     density: float

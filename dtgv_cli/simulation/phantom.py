@@ -8,11 +8,12 @@ from scipy import ndimage
 from dtgv_cli.arrays.smoothing import smooth
 from dtgv_cli.simulation.kinds import KINDS, Kind
 
-_STEP = 0.5
-_WIDTHS = (0.8, 1.2, 1.8, 2.6)
-_SHARES = (0.45, 0.3, 0.17, 0.08)
-# A volume of this depth, in pixel widths, holds as much fibre as a plane.
-_DEPTH_OF_A_PLANE = 60
+_TRACING_STEP_PIXELS = 0.5
+# Fibres come in these widths, each with its share of their number.
+_FIBRE_SIGMAS_PIXELS = (0.8, 1.2, 1.8, 2.6)
+_FIBRE_SHARES = (0.45, 0.3, 0.17, 0.08)
+# A volume of this depth holds as much fibre as a plane.
+_PLANE_DEPTH_PIXELS = 60
 
 
 def fibre_phantom(
@@ -37,7 +38,7 @@ def fibre_phantom(
     length = min(1.2 * max(shape), 600)
     count = max(1, round(density * shape[0] * shape[1] / (100 * length)))
     image = np.zeros(shape)
-    for width, share in zip(_WIDTHS, _SHARES, strict=True):
+    for width, share in zip(_FIBRE_SIGMAS_PIXELS, _FIBRE_SHARES, strict=True):
         lines = _trace(random, flow, spread, math.ceil(share * count), length)
         image += math.sqrt(width) * smooth(lines, width)
     image = image * np.exp(0.25 * _smooth_noise(random, shape, 40)) + 0.25 * smooth(image, 10)
@@ -60,9 +61,13 @@ def _trace(random: np.random.RandomState, flow: np.ndarray, spread: float, count
     lines = np.zeros(np.array(flow.shape) + 1)
     for way in (-1, 1):
         points = centres.copy()
-        for distance in np.arange(_STEP / 2, reach.max(), _STEP):
+        for distance in np.arange(_TRACING_STEP_PIXELS / 2, reach.max(), _TRACING_STEP_PIXELS):
             angles = turns + ndimage.map_coordinates(flow, points, order=1, mode="nearest")
-            points += way * (_STEP if distance > _STEP else _STEP / 2) * np.array([-np.sin(angles), np.cos(angles)])
+            points += (
+                way
+                * (_TRACING_STEP_PIXELS if distance > _TRACING_STEP_PIXELS else _TRACING_STEP_PIXELS / 2)
+                * np.array([-np.sin(angles), np.cos(angles)])
+            )
             glow = (
                 brightness * np.clip((reach - distance) / 15, 0, 1) * (1 + 0.3 * np.sin(way * distance / 14 + phases))
             )
@@ -82,21 +87,21 @@ def _fibre_volume(
 ) -> np.ndarray:
     spacing = np.array([z_ratio, 1, 1])
     # The fibres are drawn past all six sides, so that the borders cut them as they would cut a specimen.
-    margins = np.ceil(2 * max(_WIDTHS) / spacing).astype(int) + 1
+    margins = np.ceil(2 * max(_FIBRE_SIGMAS_PIXELS) / spacing).astype(int) + 1
     padded = np.array(shape) + 2 * margins
     extent = padded * spacing
     length = min(1.2 * extent.max(), 600)
-    total = kind.density * extent.prod() / (100 * _DEPTH_OF_A_PLANE)
+    total = kind.density * extent.prod() / (100 * _PLANE_DEPTH_PIXELS)
     flow = []
     for angle, bend in ((azimuth, kind.bend), (elevation, kind.bend / 4)):
         turns = bend * ndimage.spline_filter(random.standard_normal((extent / 70).astype(int) + 4), mode="nearest")
-        # A small volume sees little of the flow, and would turn away from the given angles as a whole.
+        # The flow's mean over the volume is subtracted, or a small one would turn away from the given angles.
         places = np.linspace(0, 1, 8)[np.indices((8, 8, 8)).reshape(3, -1)] * extent[:, None] / 70 + 1
         mean = ndimage.map_coordinates(turns, places, mode="nearest", prefilter=False).mean()
         flow.append(math.radians(angle) + turns - mean)
     volume = np.zeros(shape, np.float32)
     inner = tuple(slice(margin, -margin) for margin in margins)
-    for width, share in zip(_WIDTHS, _SHARES, strict=True):
+    for width, share in zip(_FIBRE_SIGMAS_PIXELS, _FIBRE_SHARES, strict=True):
         points, glow = _trace_in_volume(random, flow, kind.spread, extent, length, share * total)
         lines = _deposit(points / spacing[:, None], glow, padded)
         volume += width * ndimage.gaussian_filter(lines, width / spacing, output=lines, truncate=3)[inner]
@@ -120,8 +125,8 @@ def _trace_in_volume(
     phases, brightness = random.uniform(0, 2 * np.pi, count), random.lognormal(0, 0.45, count)
     reach = random.uniform(0.2, 0.6, count) * length
     # The flow changes slowly, so it is looked up once for several steps.
-    steps = (np.arange(8) + 0.5) * _STEP
-    stride = len(steps) * _STEP
+    steps = (np.arange(8) + 0.5) * _TRACING_STEP_PIXELS
+    stride = len(steps) * _TRACING_STEP_PIXELS
     pieces = []
     for way in (-1, 1):
         fibres, heads = np.arange(count), centres
@@ -142,7 +147,7 @@ def _trace_in_volume(
             fibres, heads = fibres[going], heads[:, going]
     points, glow, owners = (np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True))
     # Steep fibres leave the box sooner, so it takes more of them.
-    needed = np.searchsorted(np.cumsum(np.bincount(owners)) * _STEP, total)
+    needed = np.searchsorted(np.cumsum(np.bincount(owners)) * _TRACING_STEP_PIXELS, total)
     return points[:, owners <= needed], glow[owners <= needed]
 
 

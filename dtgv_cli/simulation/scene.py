@@ -15,9 +15,9 @@ from dtgv_cli.settings import Settings
 from dtgv_cli.simulation.camera import expose
 from dtgv_cli.simulation.phantom import fibre_phantom
 
-# The pixel size of a drawn volume of which only the z step is given.
+# A drawn volume has this pixel size if only its z step is given.
 _USUAL_PIXEL_UM = 0.1
-_WIDEST_Z_RATIO = 50
+_MAX_Z_RATIO = 50
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Exposure:
 class Scene:
     series: Series
     planes: np.ndarray
-    """In the order of `series.indices()`."""
+    """The planes in the order of `series.indices()`."""
     has_margins: bool = False
     """Whether `planes` go on past all six sides of the series, as far as the PSF reaches."""
 
@@ -44,7 +44,7 @@ class Scene:
         size = settings.pixel_size_um or (_USUAL_PIXEL_UM if settings.z_step else None)
         step = settings.z_step_um or size
         z_ratio = step / size if size and step else 1.0
-        if not 1 / _WIDEST_Z_RATIO <= z_ratio <= _WIDEST_Z_RATIO:
+        if not 1 / _MAX_Z_RATIO <= z_ratio <= _MAX_Z_RATIO:
             raise SettingError(f"z_step: {step:g} µm is far from the pixel size of {size:g} µm; check both units")
         calibration = {"pixel_size_um": (size, size) if size else None, "z_step_um": step}
         series = Series.of_array(np.broadcast_to(np.float32(0), shape), "ZYX", path, **calibration)

@@ -10,7 +10,7 @@ import pytest
 from restore_helpers import QUICK, report, save, save_stack, stamps, stripes, tree
 
 from dtgv_cli.io import digests
-from dtgv_cli.io.images.writer import write_plain
+from dtgv_cli.io.images.writer import write_array
 
 BEAD = np.outer([1, 4, 1], [1, 4, 1]).astype(np.float32)
 WITH_BEAD = (*QUICK[2:], "--raw-psf", "--psf")
@@ -61,7 +61,7 @@ def test_half_done_work_is_redone(dtgv, name, harm):
     ("name", "write"),
     [
         ("out.tif", save),
-        ("out.tif", lambda path: write_plain(path, stripes())),
+        ("out.tif", lambda path: write_array(path, stripes())),
         ("out.tif", lambda path: path.symlink_to("nowhere")),
         ("out.json", lambda path: path.write_text('{"exposure": 3}')),
         ("out.png", lambda path: path.write_text("a picture")),
@@ -128,7 +128,7 @@ def test_an_update_can_be_resumed(dtgv):
 
 
 def test_a_large_input_is_read_again_only_once_it_has_been_touched(dtgv, monkeypatch):
-    monkeypatch.setattr(digests, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(digests, "_MAX_REREAD_BYTES", 0)
     dtgv("restore", save("in.tif"), *QUICK)
     digests._sha256_once.cache_clear()
     assert "skipped" in dtgv("restore", "in.tif", *QUICK).stderr

@@ -107,8 +107,8 @@ def test_a_plate_is_opened_and_walked_a_few_times_and_not_for_each_image(dtgv, m
     opened, stamped, open_image, stamp = [], [], sequence.open_image, digests.stamp
     monkeypatch.setattr(sequence, "open_image", lambda path: opened.append(path) or open_image(path))
     monkeypatch.setattr(digests, "stamp", lambda *paths: stamped.append(paths) or stamp(*paths))
-    monkeypatch.setattr(digests, "_MANY_FILES", 10)
-    monkeypatch.setattr(digests, "_STAMP_LIFE", 1e9)
+    monkeypatch.setattr(digests, "_MIN_FILES_FOR_CACHING", 10)
+    monkeypatch.setattr(digests, "_STAMP_LIFE_FACTOR", 1e9)
     assert "6 done" in dtgv("restore", "plate.zarr", *QUICK).stderr
     assert "6 skipped" in dtgv("restore", "plate.zarr", *QUICK).stderr
     assert (len(opened), len(stamped)) == (2, 2)  # The plan opens it, and then the worker.

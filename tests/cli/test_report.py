@@ -40,7 +40,7 @@ def rows(path):
 
 @pytest.fixture
 def restored(dtgv):
-    """One plain run, in.tif to out/in.dtgv.tif."""
+    """One finished run, in.tif to out/in.dtgv.tif."""
     tifffile.imwrite("in.tif", stripes(30))
     dtgv("restore", "in.tif", *QUICK, "-o", "out")
 

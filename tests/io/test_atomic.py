@@ -126,8 +126,8 @@ def test_a_claim_lives_by_its_heartbeat(tmp_path, monkeypatch):
         beat = first.take(tmp_path / "a.tif").lock / "beat"
         for _ in range(3):
             assert second.take(tmp_path / "a.tif") is None
-            seen = beat.read_bytes()
-            while beat.read_bytes() == seen:
+            before = beat.read_bytes()
+            while beat.read_bytes() == before:
                 time.sleep(0.005)
         assert f"process {os.getpid()} on " in holder_of(tmp_path / "a.tif")
 

@@ -12,7 +12,7 @@ from restore_helpers import QUICK
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.images import writer
 from dtgv_cli.io.images.reader import open_image, set_members
-from dtgv_cli.io.images.writer import write_plain
+from dtgv_cli.io.images.writer import write_array
 
 GREY = {"photometric": "minisblack"}
 
@@ -324,8 +324,8 @@ def test_a_result_past_the_classic_limit_is_bigtiff(path, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_write_plain_keeps_the_pixel_size(path, dtype):
-    write_plain(path, counts((8, 9), dtype), (0.1, 0.2))
+def test_write_array_keeps_the_pixel_size(path, dtype):
+    write_array(path, counts((8, 9), dtype), (0.1, 0.2))
     series, pixels = read_all(path)
     assert (series.dtype, series.pixel_size_um) == (dtype, pytest.approx((0.1, 0.2)))
     assert np.array_equal(pixels, counts((8, 9)))

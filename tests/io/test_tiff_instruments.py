@@ -370,7 +370,7 @@ def test_a_stage_position_reaches_the_result(path, form):
         for z in range(3)
     )
     write_ome(path, 3, {"Z": 3}, "<TiffData/>" + planes, attributes='PhysicalSizeX="0.1"')
-    plain = {} if form == "ome" else {"look": Look()}
-    result, _ = read_all(rewrite(path, **plain, axes="HYX" if form == "json" else "ZYX"))
+    without_look = {} if form == "ome" else {"look": Look()}
+    result, _ = read_all(rewrite(path, **without_look, axes="HYX" if form == "json" else "ZYX"))
     assert (result.look.ome, bool(result.look.imagej)) == (form == "ome", form == "imagej")
     assert (*result.position_um, result.z_step_um) == pytest.approx((4, 20, -1500, 0.5))

@@ -513,7 +513,7 @@ def test_deltavision_planes_that_do_not_divide_are_all_kept(tmp_path):
     struct.pack_into("<h", content, 196, 2)
     (tmp_path / "a.dv").write_bytes(content)
     found, means = read_levels(tmp_path / "a.dv")
-    assert (means, "plain sequence" in all_warnings(found)) == ([[1, 2, 3, 4, 5]], True)
+    assert (means, "unlabelled stack" in all_warnings(found)) == ([[1, 2, 3, 4, 5]], True)
 
 
 def test_mrc_planes_past_its_header_are_named_and_its_cell_follows_its_axes(tmp_path):

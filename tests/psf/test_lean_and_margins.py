@@ -9,7 +9,7 @@ import pytest
 import tifffile
 from scipy import ndimage
 
-from dtgv_cli.io.images.writer import write_plain
+from dtgv_cli.io.images.writer import write_array
 from dtgv_cli.io.psf_file import load_psf
 
 FWHM = 2.3548
@@ -50,7 +50,7 @@ def distance(kernel, other):
 
 
 def averaged(dtgv, field):
-    write_plain(Path("beads.tif"), field, (0.1, 0.1), 0.2)
+    write_array(Path("beads.tif"), field, (0.1, 0.1), 0.2)
     return dtgv("psf", "beads.tif", "--beads", "-o", "psf.tif").stdout, tifffile.imread("psf.tif")
 
 
@@ -84,7 +84,7 @@ def test_a_leaning_bead_keeps_its_light_when_it_is_cleaned_and_centred(lean, noi
 
 
 def test_a_leaning_psf_is_resampled_along_its_own_axis(tmp_path):
-    write_plain(tmp_path / "a.tif", blob((21, 15, 91), (0, 4), sigmas=(2.5, 1.5, 1.5)).astype("f4"), (0.1, 0.1), 0.4)
+    write_array(tmp_path / "a.tif", blob((21, 15, 91), (0, 4), sigmas=(2.5, 1.5, 1.5)).astype("f4"), (0.1, 0.1), 0.4)
     kernel = load_psf(str(tmp_path / "a.tif"), dims=3, pixel_size_um=(0.1, 0.1), z_step_um=0.2).kernel
     assert distance(kernel, blob((41, 15, 91), (0, 2), sigmas=(5, 1.5, 1.5))) < 0.02
 

@@ -4,7 +4,7 @@ import tifffile
 from scipy import ndimage
 
 from dtgv_cli.errors import InputError, SettingError
-from dtgv_cli.io.images.writer import write_plain
+from dtgv_cli.io.images.writer import write_array
 from dtgv_cli.io.psf_file import check_psf, load_psf
 from dtgv_cli.psf.kernel import full_widths_at_half_maximum
 
@@ -114,7 +114,7 @@ def test_a_3d_file_gives_its_sharpest_plane_even_beside_a_hot_pixel(tmp_path):
 
 @pytest.mark.parametrize("image_pixel", [0.025, 0.05, 0.08])
 def test_another_pixel_size_is_resampled(tmp_path, image_pixel):
-    write_plain(tmp_path / "a.tif", bead((40, 40), (19.5, 20), 4), (0.05, 0.05))
+    write_array(tmp_path / "a.tif", bead((40, 40), (19.5, 20), 4), (0.05, 0.05))
     kernel = load_psf(str(tmp_path / "a.tif"), pixel_size_um=(image_pixel, image_pixel)).kernel
     assert full_widths_at_half_maximum(kernel) == pytest.approx((FWHM * 0.2 / image_pixel,) * 2, rel=0.02)
     assert shift_of(kernel) < 0.02
@@ -122,7 +122,7 @@ def test_another_pixel_size_is_resampled(tmp_path, image_pixel):
 
 def test_raw_only_normalises(tmp_path):
     picture = np.random.default_rng(0).random((4, 7)) - 0.1
-    write_plain(tmp_path / "a.tif", picture, (0.05, 0.05))
+    write_array(tmp_path / "a.tif", picture, (0.05, 0.05))
     psf = load_psf(str(tmp_path / "a.tif"), pixel_size_um=(0.1, 0.1), raw=True, image_shape=(3, 3))
     assert np.array_equal(psf.kernel, picture / picture.sum())
 

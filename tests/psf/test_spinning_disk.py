@@ -39,11 +39,13 @@ def test_the_psf_is_that_of_an_array_of_pinholes_summed_on_a_grid():
         centre = spacing * (j - 8) * np.sqrt(3) / 2, spacing * (i - 8 + (j - 8) / 2)
         if max(map(abs, centre)) < 16:
             holes += np.clip((0.61 * 0.52 / na - np.hypot(y - centre[0], x - centre[1])) / step + 0.5, 0, 1)
-    lit, seen = (radial_profiles(instrument("widefield", na, emission=nm), table, foci) for nm in (0.488, 0.52))
+    excitation, emission = (
+        radial_profiles(instrument("widefield", na, emission=nm), table, foci) for nm in (0.488, 0.52)
+    )
     ours = radial_profiles(instrument("spinning-disk", na, 1, spacing), table[:400], foci)
     near = distance < table[399]
     summed, modelled = [], []
-    for laser, dye, profile in zip(lit, seen, ours, strict=True):
+    for laser, dye, profile in zip(excitation, emission, ours, strict=True):
         focus = np.interp(distance, table, laser)
         summed.append((np.interp(distance, table, dye) * fftconvolve(holes, focus / focus.sum(), "same"))[near])
         modelled.append(np.interp(distance[near], table[:400], profile))

@@ -21,7 +21,7 @@ def rings_of(spec, shape):
 
 
 def blurred(blur, specimen):
-    """It wraps around across, and the free planes are empty."""
+    """The blur wraps around in y and x, and the planes past the stack's ends are empty."""
     grid = len(specimen) + 2 * blur.reach[0], *specimen.shape[1:]
     u, au = Buffer.empty(grid, REAL), Buffer.empty(specimen.shape, REAL)
     u.values[:], u.values[: len(specimen)] = 0, specimen

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, signal
 
 from dtgv_cli.errors import InputError
-from dtgv_cli.io.images.writer import write_plain
+from dtgv_cli.io.images.writer import write_array
 from dtgv_cli.io.psf_file import load_psf
 from dtgv_cli.psf.beads import average_beads
 from dtgv_cli.psf.kernel import full_widths_at_half_maximum
@@ -68,10 +68,10 @@ def test_a_corner_origin_is_moved():
     np.testing.assert_allclose(load_psf(np.fft.ifftshift(widefield()), dims=3).kernel, widefield())
 
 
-def test_a_measured_cone_is_kept_below_the_noise():
+def test_measured_out_of_focus_light_is_kept_below_the_noise():
     true = widefield()
     picture = photographed(2000 * true / true.max())
-    assert 2000 * np.median(true[2]) / true.max() < 4, "the cone is as faint as the read noise"
+    assert 2000 * np.median(true[2]) / true.max() < 4, "the out-of-focus light is as faint as the read noise"
     picture[3, 5, 7] = 60000
     kernel = load_psf(picture, dims=3).kernel
     assert kernel.sum(axis=(1, 2))[2:-2] == pytest.approx(true.sum(axis=(1, 2))[2:-2], rel=0.2)
@@ -86,7 +86,7 @@ def test_a_measured_bead_loses_its_noise_and_is_centred():
 
 @pytest.mark.parametrize("z_step", [0.05, 0.2, None])
 def test_another_z_step_is_resampled_and_an_unknown_one_is_told(tmp_path, z_step):
-    write_plain(tmp_path / "a.tif", blob((41, 21, 21), (20, 10, 10), (5, 2, 2)).astype("f4"), (0.1, 0.1), 0.1)
+    write_array(tmp_path / "a.tif", blob((41, 21, 21), (20, 10, 10), (5, 2, 2)).astype("f4"), (0.1, 0.1), 0.1)
     psf = load_psf(str(tmp_path / "a.tif"), **VOXEL | {"z_step_um": z_step}, image_shape=(9, 64, 64))
     assert psf.fwhm_px[0] == pytest.approx(FWHM * 0.5 / (z_step or 0.1), rel=0.02)
     assert ("resampled" if z_step else "--z-step") in psf.notes[0]
@@ -125,7 +125,7 @@ def test_a_field_given_as_a_psf_points_to_beads(dims):
     assert any("--beads" in note for note in load_psf(field, dims=dims).notes)
 
 
-def test_a_glowing_medium_is_not_taken_for_a_cone():
+def test_a_glowing_medium_is_not_taken_for_out_of_focus_light():
     field, _ = bead_field(3)
     glowing = np.minimum(field + np.where(np.arange(21) > 12, 20, 0).astype(np.uint16)[:, None, None], 4095)
     assert average_beads(glowing).kernel.max() == pytest.approx(average_beads(field).kernel.max(), rel=0.03)

@@ -46,7 +46,7 @@ RESULTS = {
 }
 
 
-def seen_by(program, variable, folder):
+def shown_by(program, variable, folder):
     jar = os.environ.get(variable)
     if not jar or not shutil.which("java"):
         pytest.skip(f"needs Java and {variable}")
@@ -61,26 +61,26 @@ def seen_by(program, variable, folder):
 
 @pytest.fixture(scope="module")
 def imagej(tmp_path_factory):
-    return seen_by("Show.java", "IMAGEJ_JAR", tmp_path_factory.mktemp("imagej"))
+    return shown_by("Show.java", "IMAGEJ_JAR", tmp_path_factory.mktemp("imagej"))
 
 
 @pytest.fixture(scope="module")
 def bioformats(tmp_path_factory):
-    return seen_by("Import.java", "BIOFORMATS_JAR", tmp_path_factory.mktemp("bioformats"))
+    return shown_by("Import.java", "BIOFORMATS_JAR", tmp_path_factory.mktemp("bioformats"))
 
 
 def test_both_open_the_five_axes_of_an_ome_zarr(imagej, bioformats):
-    for seen in (imagej["from zarr.tif"], bioformats["from zarr.tif"]):
-        assert seen["xyczt"] == [9, 8, 2, 3, 4]
-        assert seen["steps"][:3] == pytest.approx([0.065, 0.08, 0.2])
+    for shown in (imagej["from zarr.tif"], bioformats["from zarr.tif"]):
+        assert shown["xyczt"] == [9, 8, 2, 3, 4]
+        assert shown["steps"][:3] == pytest.approx([0.065, 0.08, 0.2])
     assert np.ravel(imagej["from zarr.tif"]["ranges"]) == pytest.approx([0.1, 100, 10, 10000])
 
 
 def test_imagej_shows_axes_steps_position_and_colours(imagej):
-    seen = imagej["hyperstack.tif"]
-    assert (seen["xyczt"], seen["units"]) == ([9, 8, 2, 3, 4], ["um", "um"])
-    assert seen["steps"] + seen["corner"] == pytest.approx([0.065, 0.08, 0.2, 30, 1300, -40])
-    assert seen["colours"] == [[0, 0, 255], [255, 128, 0]]
+    shown = imagej["hyperstack.tif"]
+    assert (shown["xyczt"], shown["units"]) == ([9, 8, 2, 3, 4], ["um", "um"])
+    assert shown["steps"] + shown["corner"] == pytest.approx([0.065, 0.08, 0.2, 30, 1300, -40])
+    assert shown["colours"] == [[0, 0, 255], [255, 128, 0]]
     assert (imagej["green.tif"]["colours"], imagej["inverted.tif"]["colours"]) == ([[0, 255, 0]], [[0, 0, 0]])
 
 

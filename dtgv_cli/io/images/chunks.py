@@ -10,7 +10,7 @@ MAX_CHUNK_BYTES = 2**31
 # What is decoded whole is held as stored, as decoded, and once more by a filter.
 DECODING_COPIES = 3
 # Looking for every chunk of a terabyte would take minutes.
-_MOST_LOOKED_FOR = 512
+_MAX_CHUNKS_CHECKED = 512
 
 
 def check_chunk_size(chunk: Sequence[int], item_bytes: int) -> None:
@@ -28,7 +28,7 @@ def chunk_grid(shape: Sequence[int], chunk: Sequence[int]) -> list[int]:
 def missing_chunks(grid: Sequence[int], is_stored: Callable[[tuple[int, ...]], bool]) -> tuple[str, ...]:
     """A warning if any are missing. Of a large grid, an even sample from the first chunk to the last is looked for."""
     count = math.prod(grid)
-    looked_for, missing = min(count, _MOST_LOOKED_FOR), 0
+    looked_for, missing = min(count, _MAX_CHUNKS_CHECKED), 0
     for step in range(looked_for):
         number, place = step * (count - 1) // max(looked_for - 1, 1), list[int]()
         for size in grid[::-1]:

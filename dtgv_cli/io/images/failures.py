@@ -16,13 +16,13 @@ from dtgv_cli.errors import InputError
 
 EXPORT_AS_TIFF = "export it as a grey or RGB TIFF"
 LOSSY_WARNING = "it is JPEG-compressed, so its noise is not Poisson and block edges may sharpen; prefer the raw data"
-_LONGEST_CAUSE = 160
+_MAX_CAUSE_CHARACTERS = 160
 _REPORT_IT = "run again with -v, and report it"
 # A program's mistake raises these as readily as a file that is not what its format describes.
-_OF_EITHER = (ArithmeticError, AssertionError, AttributeError, LookupError, NameError, TypeError)
-_FROM_A_FILE = (NoneType, bool, int, float, str, bytes, list, tuple, dict)
+_ERRORS_OF_PROGRAM_OR_FILE = (ArithmeticError, AssertionError, AttributeError, LookupError, NameError, TypeError)
+_TYPES_FROM_A_FILE = (NoneType, bool, int, float, str, bytes, list, tuple, dict)
 # A blank image can shrink to almost nothing, and below this size a false header does no harm.
-_HARMLESS_BYTES = 2**26
+_MAX_UNCHECKED_BYTES = 2**26
 
 for _library in ("tifffile", "imagecodecs", "liffile", "PIL"):
     logging.getLogger(_library).addHandler(logging.NullHandler())
@@ -71,7 +71,7 @@ def check_size(plane_shape: tuple[int, ...], plane_count: int) -> None:
 
 
 def check_compression_ratio(decoded_bytes: int, stored_bytes: int) -> None:
-    if decoded_bytes > max(stored_bytes * MAX_COMPRESSION_RATIO, _HARMLESS_BYTES):
+    if decoded_bytes > max(stored_bytes * MAX_COMPRESSION_RATIO, _MAX_UNCHECKED_BYTES):
         raise damaged(f"its header claims {decoded_bytes:,} bytes of pixels from {stored_bytes:,} stored")
 
 
@@ -90,7 +90,7 @@ def _explain(error: Exception) -> str:
     named = f"{type(error).__name__}: {_cause(error)}"
     if _is_own_fault(error):
         return f"unexpected {named}; the fault is in dtgv or its libraries, not in the file; {_REPORT_IT}"
-    if isinstance(error, _OF_EITHER):
+    if isinstance(error, _ERRORS_OF_PROGRAM_OR_FILE):
         return (
             f"could not be read ({named}); if other programs open it, the fault is dtgv's, so {_REPORT_IT}; "
             "if not, copy or export it again"
@@ -99,7 +99,7 @@ def _explain(error: Exception) -> str:
 
 
 def _cause(error: Exception) -> str:
-    return "".join(c if c.isprintable() else " " for c in str(error) or type(error).__name__)[:_LONGEST_CAUSE]
+    return "".join(c if c.isprintable() else " " for c in str(error) or type(error).__name__)[:_MAX_CAUSE_CHARACTERS]
 
 
 def _is_own_fault(error: Exception) -> bool:
@@ -112,7 +112,7 @@ def _is_own_fault(error: Exception) -> bool:
         case NameError():
             return is_raised_here
         case AttributeError():
-            return is_raised_here and not isinstance(error.obj, _FROM_A_FILE)
+            return is_raised_here and not isinstance(error.obj, _TYPES_FROM_A_FILE)
         case TypeError():
             return is_raised_here and bool(re.search("(keyword|positional|required) argument", str(error)))
     return False

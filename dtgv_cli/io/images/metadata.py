@@ -12,9 +12,10 @@ from dtgv_cli.common.quantities import microns_per, seconds_per
 Colour = tuple[int, int, int]
 
 # Outside this range a pixel size is a placeholder or damage, and no TIFF resolution tag could hold it.
-_PIXEL_SIZES_UM = (3e-6, 1e8)
-# The mean step between neighbouring entries of a palette, of 65535. Fire or a rainbow stays far below.
-_SMOOTH_PALETTE_STEP = 6000
+_MIN_PIXEL_SIZE_UM = 3e-6
+_MAX_PIXEL_SIZE_UM = 1e8
+# A smooth palette's entries differ by less than this on average, out of 65535. Fire or a rainbow stays far below.
+_MAX_SMOOTH_PALETTE_STEP = 6000
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Look:
     # TIFF's code for each sample after the grey or RGB ones: 0 for data, 1 or 2 for alpha.
     extra_samples: tuple[int, ...] = ()
     min_is_white: bool = False
-    # Shape (3, entries), 16 bits, as in TIFF.
+    # The palette has the shape (3, entries) and 16 bits, as in TIFF.
     palette: np.ndarray | None = None
     channel_colours: tuple[Colour, ...] = ()
     orientation: int = 1
@@ -39,7 +40,7 @@ class Look:
 
 
 def number(value: object, low: float = -1e300, high: float = 1e300) -> float | None:
-    """None unless the value reads as a number in this range."""
+    """The value as a number, or None unless it reads as one in this range."""
     try:
         found = float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
@@ -48,7 +49,7 @@ def number(value: object, low: float = -1e300, high: float = 1e300) -> float | N
 
 
 def microns(value: Any, unit: object) -> float | None:
-    """None unless this is a length above zero in a known unit."""
+    """The length in micrometres, or None unless it is above zero and in a known unit."""
     return _convert(value, microns_per(unit))
 
 
@@ -59,7 +60,7 @@ def seconds(value: Any, unit: object) -> float | None:
 def pixel_size(y_um: float | None, x_um: float | None) -> tuple[float, float] | None:
     """The (y, x) size. Pixels are square where only one side is given."""
     y, x = y_um or x_um, x_um or y_um
-    return (y, x) if y and x and _PIXEL_SIZES_UM[0] < min(y, x) and max(y, x) < _PIXEL_SIZES_UM[1] else None
+    return (y, x) if y and x and min(y, x) > _MIN_PIXEL_SIZE_UM and max(y, x) < _MAX_PIXEL_SIZE_UM else None
 
 
 def even_step(places: Sequence[float]) -> float | None:
@@ -96,7 +97,11 @@ def grey_levels(palette: np.ndarray | None) -> np.ndarray | None:
 def palette_warnings(palette: np.ndarray | None) -> tuple[str, ...]:
     if palette is not None and (palette == palette[0]).all() and palette[0, 0] > palette[0, -1]:
         return ("its palette runs from white to black, and the stored values are restored, not the greys shown",)
-    if palette is None or palette.shape[1] < 3 or np.abs(np.diff(palette.astype(int))).mean() < _SMOOTH_PALETTE_STEP:
+    if (
+        palette is None
+        or palette.shape[1] < 3
+        or np.abs(np.diff(palette.astype(int))).mean() < _MAX_SMOOTH_PALETTE_STEP
+    ):
         return ()
     return ("its palette is not a smooth scale, so the stored values may not be brightness; if so, convert it to RGB",)
 

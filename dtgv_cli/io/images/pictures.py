@@ -21,10 +21,11 @@ from dtgv_cli.io.images.metadata import Look, highest_count, palette_warnings
 from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.io.images.subsets import account_for_planes
 
-_PNG_GREY, _PNG_PALETTE = 0, 3
+_PNG_GREY = 0
+_PNG_PALETTE = 3
 _PNG_SAMPLES = {_PNG_GREY: 1, 2: 3, _PNG_PALETTE: 1, 4: 2, 6: 4}
 _UNASSOCIATED_ALPHA = 2
-# The kind, width, height and highest value, with comments allowed between them.
+# A PNM header gives the kind, width, height and highest value, and allows comments between them.
 _PNM_HEADER = re.compile(rb"P([2356])" + rb"(?:\s|#[^\n\r]*+)++(\d++)" * 3 + rb"\s")
 _HEADER_BYTES = 2**16
 _PERHAPS_LOSSY = "it is compressed as {}; if that lost detail, its noise is not Poisson"
@@ -66,7 +67,7 @@ def _series(
 def _with_palette(series: Series, image: Image.Image) -> Series:
     colours = np.array(image.getpalette("RGB"), np.uint8).reshape(-1, 3)
     greys, is_grey = colours[:, 0], np.all(colours == colours[:, :1])
-    # A full ramp, either way, is a way to show counts. Any other greys are the counts, and the pixels only number them.
+    # A full ramp of greys only displays the stored counts. In any other grey palette the entries are the counts.
     if is_grey and not (len(greys) == 256 and np.all(np.abs(np.diff(greys.astype(int))) == 1)):
         table = np.pad(greys, (0, 256 - len(greys)))
         return replace(series, read_at=lambda position: table[series.read_at(position)], saturation=255.0)

@@ -40,7 +40,7 @@ _LIF = _Format("vendors.leica", "liffile")
 _MRC = _Format("vendors.mrc", "mrcfile")
 _IMARIS = _Format("vendors.imaris", "h5py")
 _DELTAVISION = _Format("vendors.deltavision", "mrc")
-# Patterns for a file's first bytes.
+# A format is recognised by these patterns in a file's first bytes.
 _BY_SIGNATURE = {
     rb"II[*+]\0|MM\0[*+]": _TIFF,
     rb"\x89PNG|\xff\xd8\xff|\xff\x4f\xff\x51|GIF8[79]a|RIFF....WEBP": _PICTURE,
@@ -55,7 +55,7 @@ _BY_SIGNATURE = {
 }
 _BY_SUFFIX = {".nd2": _ND2, ".czi": _CZI, ".lif": _LIF, ".ims": _IMARIS, ".dv": _DELTAVISION, ".r3d": _DELTAVISION}
 _BY_SUFFIX |= {".mrc": _MRC, ".mrcs": _MRC, ".ozx": _ZARR, ".zip": _ZARR}
-# These give way to a suffix: they could come about by chance, and the first ND2 files start as JPEG 2000 does.
+# A suffix overrules these signatures, since they may come about by chance, and early ND2 files start like JPEG 2000.
 _WEAK_PICTURE_SIGNATURE = rb"BM.{12}.\0\0\0|P[1-6f][\s#]|\0\0\0\x0cjP"
 _SIGNATURE_BYTES = 212
 

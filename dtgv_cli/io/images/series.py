@@ -15,9 +15,9 @@ from dtgv_cli.io.images.failures import EXPORT_AS_TIFF, Unreadable, check_size, 
 from dtgv_cli.io.images.metadata import Look
 
 Index = dict[str, int]
-# An index as a tuple, in the order of the axes other than Y and X.
+# A position is an index as a tuple, in the order of the axes other than Y and X.
 Position = tuple[int, ...]
-# A slice for each of `Series.axes`, with a start and a stop.
+# A region has a slice for each of `Series.axes`, with a start and a stop.
 Region = tuple[slice, ...]
 
 
@@ -45,9 +45,9 @@ class Series:
     banner_rows: int = 0
     # The highest value that the detector or the type can store.
     saturation: float | None = None
-    # One for each channel, or none at all.
+    # There are optics for each channel, or none at all.
     optics: tuple[Optics, ...] = ()
-    # For a format that can read a box without the rest of its planes. The array keeps all the axes.
+    # A format gives this if it can read a box without the rest of its planes. The array keeps all the axes.
     read_region: Callable[[Region], np.ndarray] | None = None
     # The memory that it takes to read even one pixel, where a chunk, a strip or a plane is decoded whole.
     decoding_bytes: int = 0

@@ -14,8 +14,8 @@ from dtgv_cli.io.images.series import Position, Series, region_reader
 
 Item = TypeVar("Item")
 
-# With more parts than this the planes are missing at random, and each channel becomes one plain sequence.
-_MOST_PARTS = 6
+# With more parts than this the planes are missing at random, and each channel becomes one unlabelled stack.
+_MAX_PARTS = 6
 
 
 def account_for_planes(found: list[Series], stored: int, left_out: Mapping[str, int] | None = None) -> list[Series]:
@@ -55,7 +55,7 @@ def held_parts(series: Series, held: Collection[Position]) -> list[Series]:
     orders = [[first, *(axis for axis in splittable if axis != first)] for first in splittable]
     splits = [_boxes(sorted(held), order) for order in orders]
     parts = min(splits, key=lambda boxes: (len(boxes), sum(map(_gaps, boxes))), default=[sorted(held)])
-    if len(parts) > _MOST_PARTS:
+    if len(parts) > _MAX_PARTS:
         parts = list(_grouped(held, names.index("C")).values()) if "C" in names else [list(held)]
     warning = f"it holds only {len(held)} of the {series.plane_count} planes that its metadata list"
     warning += f", which are restored as {len(parts)} series" if len(parts) > 1 else "; the rest are left out"

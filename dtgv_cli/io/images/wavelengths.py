@@ -7,13 +7,14 @@ from dtgv_cli.io.images.metadata import number
 
 Band = tuple[float, float]
 
-SHORTEST_NM, LONGEST_NM = 250, 1700
+SHORTEST_NM = 250
+LONGEST_NM = 1700
 # Two photons excite at nearly twice the wavelength of one, so well above that of the emission.
 TWO_PHOTON_NM = 680
-# A dye's light lies near the start of a wide band.
-_WIDEST_BAND = 100
-# A dye's peak this close to a band stands for it, to within a twentieth.
-_NEAR_A_BAND = 25
+# A dye's light lies near the start of a wide band, so only this much of the band counts.
+_MAX_BAND_WIDTH_NM = 100
+# A dye's peak this close to a band stands for it, since the wavelength is then right to within 5%.
+_MAX_PEAK_DISTANCE_NM = 25
 _NM = r"(\d{3,4}(?:\.\d+)?)"
 
 
@@ -24,7 +25,7 @@ def band(start: object, end: object) -> list[Band]:
 
 
 def bands_in(text: str) -> list[Band]:
-    """From names such as 500-550, BP 525/50, LP 650, or several of them. A short-pass filter tells nothing."""
+    """The bands in filters' names, such as 500-550, BP 525/50 or LP 650. A short-pass filter tells nothing."""
     found = []
     pattern = rf"{_NM}\s*(?:nm)?\s*(?:-\s*{_NM}|/\s*(\d+))?"
     for kind, start, end, width in re.findall(rf"(?:([LKS])P\s*)?{pattern}", text):
@@ -53,19 +54,21 @@ def detected_wavelength(dye: object, bands: Sequence[Band], lights: Iterable[obj
     peak = number(dye, SHORTEST_NM, LONGEST_NM)
     light = {line for line in _lines(lights) if line < TWO_PHOTON_NM}
     is_dyes = peak not in light  # Where no dye is named, ZEN gives the laser's wavelength.
-    if not bands or (peak and is_dyes and any(a - _NEAR_A_BAND <= peak <= b + _NEAR_A_BAND for a, b in bands)):
+    if not bands or (
+        peak and is_dyes and any(a - _MAX_PEAK_DISTANCE_NM <= peak <= b + _MAX_PEAK_DISTANCE_NM for a, b in bands)
+    ):
         return peak
     if len(set(bands)) > 1:
         lowest = peak or (min(light) if len(light) == 1 else None)
-        bands = sorted(one for one in bands if lowest and one[1] > lowest + _NEAR_A_BAND / 2)
+        bands = sorted(one for one in bands if lowest and one[1] > lowest + _MAX_PEAK_DISTANCE_NM / 2)
     if not bands:
         return peak
     start, end = bands[0]
-    return (start + min(end, start + _WIDEST_BAND)) / 2
+    return (start + min(end, start + _MAX_BAND_WIDTH_NM)) / 2
 
 
 def exciting_laser(lasers: Iterable[object], emission: float | None, is_two_photon: bool) -> float | None:
-    """Of the lines that are on together: the infrared one for two photons, or else the nearest below the emission."""
+    """The line that excites a channel: the infrared one for two photons, or else the nearest below the emission."""
     lines = _lines(lasers)
     infrared = min((line for line in lines if line > max(TWO_PHOTON_NM, 1.2 * (emission or 0))), default=None)
     if is_two_photon:

@@ -29,10 +29,14 @@ _SOFTWARE = f"dtgv {__version__}"
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 _DIRECTORY_BYTES = 512
 _BAND_BYTES = 2**24
-_DESCRIPTION_TAG, _ORIENTATION_TAG, _COLOUR_MAP_TAG, _IMAGEJ_TAG = 270, 274, 320, 50839
-# A display range ends at this quantile of the brightest plane, so that a few bright spots do not darken the rest,
-# and at no less than this share of the peak, so that sparse spots are not all white.
-_SHOWN_QUANTILE, _SHOWN_SHARE = 0.999, 0.25
+_DESCRIPTION_TAG = 270
+_ORIENTATION_TAG = 274
+_COLOUR_MAP_TAG = 320
+_IMAGEJ_TAG = 50839
+# A display range ends at this quantile of the brightest plane, so that a few bright spots do not darken the rest.
+_SHOWN_QUANTILE = 0.999
+# It ends at no less than this share of the peak, so that sparse spots are not all white.
+_MIN_SHOWN_PEAK_SHARE = 0.25
 _SAMPLED_PIXELS = 2**16
 
 
@@ -85,7 +89,7 @@ def check_image(series: Series, *, ome: bool = False) -> None:
         _description_tags(series, ome, [])
 
 
-def write_plain(
+def write_array(
     path: Path, array: np.ndarray, pixel_size_um: tuple[float, float] | None = None, z_step_um: float | None = None
 ) -> None:
     """Write a YX or ZYX array, with its (y, x) pixel size and z step if they are known."""
@@ -115,7 +119,7 @@ class _DisplayRanges:
         ranges = []
         for low, bright, high in zip(self._lowest, self._bright, self._highest, strict=True):
             if low < high:
-                ranges.append((low, max(bright, low + _SHOWN_SHARE * (high - low))))
+                ranges.append((low, max(bright, low + _MIN_SHOWN_PEAK_SHARE * (high - low))))
             else:
                 ranges.append((min(low, 0.0), max(high, 1.0)))
         return ranges
@@ -178,7 +182,7 @@ def _description_tags(
         return imagej_tags(hyperstack, ranges) | {"description": xml}
     if _is_for_imagej(series, ome):
         return imagej_tags(series, ranges)
-    # Readers drop the axes of length 1 from OME, and give a plain sequence another name.
+    # Readers drop the axes of length 1 from OME, and rename an axis that has no meaning.
     suits_ome = 1 not in series.sizes.values() and re.fullmatch("[TZCE]+(YXS?|SYX)", series.axes)
     wants_ome = ome or series.look.ome or suits_ome
     description = ome_description(series, _stored_shape(series), _SOFTWARE) if wants_ome else None

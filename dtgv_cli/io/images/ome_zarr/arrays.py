@@ -79,7 +79,7 @@ class _Store(Store):
 
 
 def open_array(folder: Folder) -> Any:
-    """None if it is not there."""
+    """The array in this folder, or None if it is not there."""
     is_zarr_3 = folder.size("zarr.json") is not None
     name = "zarr.json" if is_zarr_3 else ".zarray"
     described = _metadata_of(folder)
@@ -138,7 +138,7 @@ def read_box(array: Any, box: Region) -> np.ndarray:
 
 
 def unstored_chunks(array: Any, folder: Folder) -> tuple[str, ...]:
-    """A warning. Writers may leave out blank chunks, so an array is refused only where next to nothing is stored."""
+    """A warning of missing chunks. Writers may leave out blank ones, so only a nearly empty array is refused."""
     grid, described = chunk_grid(array.shape, array.shards or array.chunks), _metadata_of(folder)
     warnings = missing_chunks(grid, lambda place: folder.size(_chunk_key(described, place)) is not None)
     claimed, stored = math.prod(array.shape) * array.dtype.itemsize, 0

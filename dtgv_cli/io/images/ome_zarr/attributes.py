@@ -12,7 +12,7 @@ SOFTWARE_KEY = "software"
 
 
 def read_json(file: Path | Folder) -> dict[str, Any]:
-    """Empty if there is no such file. A name that was joined to a `Folder` may lie in an archive."""
+    """A file's JSON object, or {} if there is no file. A name that was joined to a `Folder` may lie in an archive."""
     place = Folder(file) if isinstance(file, Path) else file
     folder, name = replace(place, path=place.path.parent), place.path.name
     if (size := folder.size(name)) is None:
@@ -26,7 +26,7 @@ def read_json(file: Path | Folder) -> dict[str, Any]:
 
 
 def attributes_of(folder: Path | Folder) -> dict[str, Any]:
-    """As in version 0.4, with OME's keys at the top. From 0.5 they are stored under the key `ome`."""
+    """A group's attributes, with OME's keys at the top as in version 0.4. From 0.5 they lie under the key `ome`."""
     found = read_json(folder / "zarr.json").get("attributes") or read_json(folder / ".zattrs")
     return found | found.get("ome", {})
 

@@ -13,7 +13,7 @@ from typing import Self
 from dtgv_cli.io.images.failures import Unreadable, damaged
 from dtgv_cli.io.images.suffixes import ZARR_FILES
 
-# A member's own header, which ends with the lengths of the two fields that lie between it and the data.
+# A zip member's own header ends with the lengths of the two fields that lie between it and the data.
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 
 
@@ -28,7 +28,7 @@ class Folder:
         return replace(self, path=self.path / parts)
 
     def size(self, name: str) -> int | None:
-        """None if there is no such file."""
+        """A file's size in bytes, or None if there is no such file."""
         return os.path.getsize(self.path / name) if os.path.isfile(self.path / name) else None
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> bytes:

@@ -14,18 +14,18 @@ from dtgv_cli.io.images.suffixes import is_zarr
 from dtgv_cli.io.images.tiff.ome import with_ome_metadata
 
 _XML = "OME/METADATA.ome.xml"
-# From an image up through its well and row to the plate.
-_DEEPEST_IMAGE = 3
+# An image lies at most this many folders below its collection: in a well, in a row, in a plate.
+_MAX_IMAGE_DEPTH_FOLDERS = 3
 
 
 class OriginalMetadata:
-    """Also of a single image or well that was named within its collection."""
+    """The OME-XML of a collection. It is also found for a single image or well that was named within one."""
 
     def __init__(self, path: Path, top: Folder) -> None:
         self._within: tuple[str, ...] = ()
         if top.size(_XML) is None and path.is_dir():
             whole = path.resolve()
-            for parent in whole.parents[:_DEEPEST_IMAGE]:
+            for parent in whole.parents[:_MAX_IMAGE_DEPTH_FOLDERS]:
                 if is_zarr(parent) and Folder(parent).size(_XML):
                     top, self._within = Folder(parent), whole.relative_to(parent).parts
                     break

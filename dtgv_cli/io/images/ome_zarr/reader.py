@@ -66,7 +66,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
 
 
 def _images(top: Folder) -> Iterator[tuple[str, Folder]]:
-    """The name and folder of each image."""
+    """The name and the folder of each image in the hierarchy."""
     attributes = attributes_of(top)
     if "multiscales" in attributes:
         yield "", top

@@ -18,9 +18,10 @@ from dtgv_cli.io.images.series import Index, Series
 from dtgv_cli.io.images.suffixes import is_zarr
 from dtgv_cli.version import __version__
 
-_CHUNK_OF_PLANE, _CHUNK_OF_VOLUME = (1, 1024, 1024), (16, 256, 256)
+_CHUNK_OF_PLANE = (1, 1024, 1024)
+_CHUNK_OF_VOLUME = (16, 256, 256)
 _BLOCK_BYTES = 2**24
-_COARSEST_SIDE = 256
+_COARSEST_SIDE_PIXELS = 256
 # OME-Zarr has a place for time, for z, and for the channels or one axis of any other kind.
 _OTHER_NAMES = {"E": "wavelength", "A": "angle", "P": "phase", "M": "tile"}
 _RGB = ((255, 0, 0), (0, 255, 0), (0, 0, 255))
@@ -76,7 +77,7 @@ def write_zarr(
         described = {"multiscales": [multiscale | {"version": version}], "omero": omero | {"version": version}}
     else:
         described = {"ome": {"version": version, "multiscales": [multiscale], "omero": omero}}
-    # Written last, so that a folder with these attributes is whole.
+    # The attributes are written last, so that a folder that has them is whole.
     group.update_attributes(described | {SOFTWARE_KEY: software})
 
 
@@ -86,7 +87,7 @@ def _version_for(source: Path) -> str:
 
 
 def _axes(series: Series) -> list[_Axis]:
-    """In OME-Zarr's order. The samples of a pixel become channels, and any other axis takes a place that is free."""
+    """The axes in OME-Zarr's order. A pixel's samples become channels, and any other axis takes a free place."""
     sizes = series.sizes
     z, y, x = series.position_um or (None, None, None)
     y_step, x_step = series.pixel_size_um or (None, None)
@@ -123,7 +124,7 @@ def _axes(series: Series) -> list[_Axis]:
 def _pyramid(axes: list[_Axis]) -> list[list[int]]:
     """For each level, how many pixels of the first it merges along each axis. z follows once y and x are as coarse."""
     levels = [[1] * len(axes)]
-    while len(levels) < 2 or max(axes[i].size / levels[-1][i] for i in (-2, -1)) > _COARSEST_SIDE:
+    while len(levels) < 2 or max(axes[i].size / levels[-1][i] for i in (-2, -1)) > _COARSEST_SIDE_PIXELS:
         last = levels[-1]
         x_step = (axes[-1].step or 0) * last[-1]
         halves = [
@@ -179,7 +180,7 @@ def _blocks(level: Any, most_bytes: int) -> Iterator[tuple[slice, ...]]:
 
 
 def _copy(series: Series, axes: list[_Axis], level: Any) -> dict[int, tuple[float, float]]:
-    """Returns the lowest and highest finite value of each channel."""
+    """Copy the pixels to the finest level, and return the lowest and highest finite value of each channel."""
     depth_axis = next((axis.sources[0] for axis in axes if axis.name == "z"), None)
     inner = 3 if depth_axis else 2
     ranges: dict[int, tuple[float, float]] = {}

@@ -21,14 +21,14 @@ from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.io.images.tiff.ome import PART_OF_A_SET, listed_files, with_ome_metadata
 from dtgv_cli.io.images.tiff.pages import Page, Pages, Stack
 
-# A page's place along each axis, under NDTiff's names for them.
+# A place gives a page's position along each axis, under NDTiff's names for them.
 Place = dict[str, Any]
 
 _AXES = {"T": "time", "Z": "z", "C": "channel"}
 _MICRO_MANAGER_TAG = 51123
 _INDEX_KEYS = {"channel": "ChannelIndex", "z": "SliceIndex", "time": "FrameIndex", "position": "PositionIndex"}
-# Micrometres for each degree of the scanner, as ScanImage has it until the objective is calibrated.
-_UNCALIBRATED_OBJECTIVE = 15
+# ScanImage records this scale for the scanner until the objective is calibrated.
+_UNCALIBRATED_UM_PER_DEGREE = 15
 
 
 def _images(places: Sequence[Place]) -> list[tuple[dict[Position, int], dict[str, list[Any]]]]:
@@ -43,8 +43,8 @@ def _images(places: Sequence[Place]) -> list[tuple[dict[Position, int], dict[str
     for group in groups.values():
         values, numbers = {}, {}
         for axis, key in _AXES.items():
-            seen = list(dict.fromkeys(places[page].get(key, 0) for page in group))
-            values[axis] = seen if any(isinstance(value, str) for value in seen) else sorted(seen)
+            occurring = list(dict.fromkeys(places[page].get(key, 0) for page in group))
+            values[axis] = occurring if any(isinstance(value, str) for value in occurring) else sorted(occurring)
             numbers[key] = {value: place for place, value in enumerate(values[axis])}
         placed = {tuple(numbers[key][places[page].get(key, 0)] for key in numbers): page for page in group}
         if len(placed) < len(group):
@@ -59,12 +59,12 @@ def _stack(pages: Pages, placed: dict[Position, int], values: dict[str, list[Any
 
 
 def _stride(indices: list[Any]) -> float:
-    """0 unless these are evenly spaced numbers."""
+    """The step between these indices, or 0 unless they are evenly spaced numbers."""
     return 0 if any(isinstance(index, str) for index in indices) else even_step(indices) or 0
 
 
 def micromanager_stacks(path: Path, pages: Pages, ome: Element | None) -> list[Stack]:
-    """For NDTiff, and for a stack whose OME metadata are missing or know it under another name."""
+    """The stacks of an NDTiff file, or of one whose OME metadata are missing or know it under another name."""
     if (
         not pages.tiff.is_micromanager
         or not pages.are_alike()
@@ -131,7 +131,7 @@ def _micromanager(
         return number(metadata.get(f"{axis}Position_um_Intended", metadata.get(f"{axis}PositionUm")))
 
     def mean_step(axis: int, read: Any) -> float | None:
-        """From the first page and the last one that differs from it only along this axis."""
+        """The mean step from the first page to the last one that differs from it only along this axis."""
         last = max(at for at in placed if at[:axis] + at[axis + 1 :] == first[:axis] + first[axis + 1 :])
         start, end = read(tag), read(_page_metadata(pages, placed[last]))
         return None if start is None or end is None or last == first else (end - start) / (last[axis] - first[axis])
@@ -190,7 +190,7 @@ class _ScanImageSettings:
         return None
 
     def count(self, *names: str) -> int | None:
-        """None also for Inf."""
+        """The first of these settings as a whole number, or None if it is missing or Inf."""
         found = number(self.get(*names), 1, 2**31)
         return None if found is None else int(found)
 
@@ -263,7 +263,7 @@ def _scanimage(series: Series, settings: _ScanImageSettings, saved: list[int], p
     if settings.get("hStackManager.stackDefinition") == "arbitrary":
         step = even_step(list(dict.fromkeys(np.ravel(settings.get("hStackManager.zs") or []))))
     corners, size = np.array(settings.get("hRoiManager.imagingFovUm") or []), None
-    is_calibrated = settings.get("objectiveResolution") != _UNCALIBRATED_OBJECTIVE
+    is_calibrated = settings.get("objectiveResolution") != _UNCALIBRATED_UM_PER_DEGREE
     if corners.shape == (4, 2) and is_calibrated and not settings.get("hRoiManager.mroiEnable"):
         height, width = series.plane_shape
         size = pixel_size(math.dist(corners[1], corners[2]) / height, math.dist(corners[0], corners[1]) / width)

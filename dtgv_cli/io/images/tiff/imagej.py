@@ -19,7 +19,7 @@ _AXIS_KEYS = {"C": "channels", "Z": "slices", "T": "frames"}
 _LAYOUT_KEYS = {"ImageJ", "images", "hyperstack", "order", "SCIFIO", *_AXIS_KEYS.values()}
 _BINARY_KEYS = {"Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties"}
 _SIGNED_SHIFT = 32768
-# The calibration that marks shifted values, and the display ranges, which are given in them.
+# These keys describe ImageJ's shifted values: the calibration that marks them, and the display ranges.
 _SHIFTED_KEYS = {"cf", "c0", "c1", "vunit", "min", "max", "Ranges"}
 _DENSITY_KEYS = re.compile(r"cf|c\d|vunit|zeroclip")
 _DENSITY_WARNING = (
@@ -122,7 +122,7 @@ def _calibrate(settings: dict[str, Any], series: Series) -> dict[str, Any]:
         settings["unit"] = "um"
         tags = {"resolution": (1 / size[1], 1 / size[0]), "resolutionunit": "NONE"}
         if is_stack and not series.z_step_um:
-            settings["zunit"] = "pixel"  # Or else ImageJ would show a step of 1 µm.
+            settings["zunit"] = "pixel"  # Without it ImageJ would show a step of 1 µm.
     if series.z_step_um and not math.isclose(_z_step(settings, is_stack) or 0, series.z_step_um, rel_tol=1e-6):
         settings.pop("zunit", None)
         if not (unit_um := microns(1, settings.get("unit"))):
@@ -138,7 +138,7 @@ def _calibrate(settings: dict[str, Any], series: Series) -> dict[str, Any]:
 
 
 def _display_ranges(series: Series, needed: Sequence[Range]) -> dict[str, Any]:
-    """Without these ImageJ shows all channels in the range of the first plane, which is often dark."""
+    """The display ranges. Without them ImageJ shows all channels in that of the first plane, often a dark one."""
     own = series.look.imagej
     chosen = list(np.reshape(own.get("Ranges", ()), (-1, 2)))
     if len(needed) == 1 and number(own.get("min")) is not None and number(own.get("max")) is not None:

@@ -15,10 +15,11 @@ from dtgv_cli.io.images.tiff.pages import Pages, kind_of
 from dtgv_cli.io.images.wavelengths import band, bands_in, detected_wavelength
 
 # Zeiss's older "Pixel Size" is that of an image this wide, whatever the real width.
-_ZEISS_REFERENCE_WIDTH = 1024
-_OLYMPUS_SIS = 33560
-# The tags for z, y and x.
-_DIGITAL_MICROGRAPH_UNITS, _DIGITAL_MICROGRAPH_SCALES = (65005, 65004, 65003), (65011, 65010, 65009)
+_ZEISS_REFERENCE_WIDTH_PIXELS = 1024
+_OLYMPUS_SIS_TAG = 33560
+# DigitalMicrograph has a tag for each of z, y and x.
+_DIGITAL_MICROGRAPH_UNITS = (65005, 65004, 65003)
+_DIGITAL_MICROGRAPH_SCALES = (65011, 65010, 65009)
 
 
 def with_instrument_metadata(series: Series, page: TiffPage) -> Series:
@@ -32,8 +33,8 @@ def with_instrument_metadata(series: Series, page: TiffPage) -> Series:
         return _stk(series, tiff.stk_metadata or {})
     if tiff.is_lsm:
         return _lsm(series, tiff.lsm_metadata or {})
-    if _OLYMPUS_SIS in page.tags:
-        return _olympus_sis(series, page.tags.valueof(_OLYMPUS_SIS))
+    if _OLYMPUS_SIS_TAG in page.tags:
+        return _olympus_sis(series, page.tags.valueof(_OLYMPUS_SIS_TAG))
     if _DIGITAL_MICROGRAPH_UNITS[-1] in page.tags:
         return _digital_micrograph(series, page)
     return series
@@ -45,11 +46,11 @@ def display_copies(pages: Pages) -> list[int]:
         return []
     first, second = pages.keyframes[:2]
     is_copy = first.shaped[2:4] == second.shaped[2:4] and first.bitspersample == 8 and kind_of(first) != kind_of(second)
-    return [first.offset] if is_copy and _OLYMPUS_SIS in second.tags and _OLYMPUS_SIS not in first.tags else []
+    return [first.offset] if is_copy and _OLYMPUS_SIS_TAG in second.tags and _OLYMPUS_SIS_TAG not in first.tags else []
 
 
 def lsm_positions(tiff: TiffFile) -> list[tuple[float | None, float, float]]:
-    """Of each tile at each stage position, with the tiles as the slower axis."""
+    """The position of each tile at each stage position, with the tiles as the slower axis."""
     metadata = tiff.lsm_metadata or {}
     tiles, stages = (
         np.reshape(metadata.get(key, []), (-1, 3)) if metadata.get(count, 0) > 1 else np.zeros((1, 3))
@@ -91,7 +92,9 @@ def _zeiss_sem(series: Series, metadata: dict[str, Any]) -> Series:
         return microns(*entry[1:]) if len(entry) == 3 else None
 
     reference = length("ap_pixel_size")
-    size = length("ap_image_pixel_size") or (reference and reference * _ZEISS_REFERENCE_WIDTH / series.plane_shape[1])
+    size = length("ap_image_pixel_size") or (
+        reference and reference * _ZEISS_REFERENCE_WIDTH_PIXELS / series.plane_shape[1]
+    )
     rows = _drawn_banner_rows(series.read_plane(dict.fromkeys(series.sizes, 0)))
     note = (f"its last {rows} rows look like the SEM's banner, and are copied unchanged",) if rows else ()
     return replace(
@@ -185,7 +188,7 @@ def _lsm_optics(metadata: dict[str, Any]) -> list[Optics]:
 
 
 def _zeiss_objective(name: str) -> dict[str, Any]:
-    """As in "EC Plan-Neofluar 40x/1.30 Oil DIC M27". W is water, also before the name, and Imm any of several media."""
+    """The optics in a name such as "EC Plan-Neofluar 40x/1.30 Oil DIC". W is water, and Imm any of several media."""
     figures = re.search(r"([\d.,]+)\s*x\s*/\s*(\d[.,]\d+)", name)
     if not figures:
         return {}

@@ -85,7 +85,7 @@ def open_members(path: Path, pages: Pages, ome: Element | None) -> dict[str, Pag
 
 
 def ome_stacks(path: Path, ome: Element | None, pages: Pages, members: Mapping[str, Pages]) -> list[Stack]:
-    """Empty if the XML places none of the file's pages."""
+    """The stacks that the XML describes. There are none if it places none of the file's pages."""
     if ome is None:
         return []
     images = [(image, pixels) for image in ome.iterfind("{*}Image") for pixels in image.iterfind("{*}Pixels")]
@@ -106,7 +106,7 @@ def ome_stacks(path: Path, ome: Element | None, pages: Pages, members: Mapping[s
 
 
 def with_ome_pixel_size(series: Series, ome: Element | None) -> Series:
-    """For pages that the XML does not place."""
+    """Add only the calibration, which still holds for pages that the XML does not place."""
     image = None if ome is None else ome.find("{*}Image")
     if ome is None or image is None:
         return series
@@ -188,7 +188,7 @@ def _own_names(path: Path, ome: Element, listed: dict[str, str]) -> list[str]:
 
 
 def _sizes(pixels: Element) -> dict[str, int]:
-    """Slowest axis first."""
+    """The lengths of T, C and Z, with the slowest axis first."""
     order = pixels.get("DimensionOrder", "")[:1:-1]
     return {axis: max(int(pixels.get(f"Size{axis}", 1)), 1) for axis in (order if set(order) == set("TCZ") else "TCZ")}
 
@@ -282,14 +282,14 @@ def _stage_label(image: Element) -> str:
 
 
 def _z_step(pixels: Element) -> float | None:
-    """From the positions of the planes, where they are evenly spaced."""
+    """The z step from the positions of the planes, where they are evenly spaced."""
     planes = pixels.iterfind("{*}Plane[@TheT='0'][@TheC='0'][@PositionZ]")
     depths = {int(plane.get("TheZ", 0)): _coordinate(plane, "PositionZ") or 0.0 for plane in planes}
     return even_step([depths[z] for z in sorted(depths)]) if len(depths) == _sizes(pixels)["Z"] else None
 
 
 def ome_description(series: Series, stored_shape: Any, creator: str, pages: Sequence[int] = ()) -> bytes | None:
-    """None if OME has no way to say these axes or this type. `pages` hold the planes, if these are not in order."""
+    """The OME-XML, or None if OME lacks these axes or this type. `pages` hold the planes, if not in order."""
     metadata: dict[str, Any] = {"Name": _printable(series.name)} if series.name else {}
     y, x = series.pixel_size_um or (None, None)
     steps = {"PhysicalSizeY": y, "PhysicalSizeX": x, "PhysicalSizeZ": series.z_step_um}

@@ -10,7 +10,7 @@ from dtgv_cli.io.images.processing import processing_by_name
 from dtgv_cli.io.images.recorded_optics import converted_modality, medium_in_use, recorded_optics
 from dtgv_cli.io.images.wavelengths import Band, band, detected_wavelength, passed
 
-# By AcquisitionMode. Any other mode is named as it stands, and fits no model.
+# These are the values of AcquisitionMode that dtgv knows. Any other is named as it stands, and fits no model.
 _MODALITIES = {
     "WideField": "widefield",
     "LaserScanningConfocalMicroscopy": "confocal",
@@ -104,6 +104,6 @@ def _bands(channel: Element, parts: list[Element]) -> list[Band]:
 
 
 def _names(parts: list[Element]) -> str:
-    """What may tell the scan head. A camera or a laser is often of another maker."""
+    """The names of the parts that may tell the scan head. A camera or a laser is often of another maker."""
     telling = (part for part in parts if part.tag.rpartition("}")[2] in ("Microscope", "Objective", "Dichroic"))
     return " ".join(part.get(key, "") for part in telling for key in ("Manufacturer", "Model"))

@@ -24,15 +24,15 @@ from dtgv_cli.io.images.subsets import flat_number
 
 Page = TiffPage | TiffFrame
 
-# Description, resolution, colour map, and the metadata of STK, Zeiss SEM, LSM, FEI and ImageJ.
-# Other tags are broken in healthy files often enough.
+# These tags must be whole: the description, resolution, colour map, and the metadata of STK, Zeiss SEM, LSM, FEI and
+# ImageJ. Other tags are often broken in healthy files.
 _TAGS_WITH_MEANING = {270, 282, 283, 320, 33629, 34118, 34412, 34682, 50839}
 # Pages that agree in these tags are decoded alike.
 _LAYOUT_TAGS = {254, 255, 256, 257, 258, 259, 262, 266, 277, 278, 284, 317, 322, 323, 338, 339, 32997}
-_SHORT = 3
-# The three CCITT compressions, whose names differ between versions of tifffile.
-_FAX = (2, 3, 4)
-_MOST_TAGS = 4096
+_TYPE_SHORT = 3
+# The three CCITT compressions are given by number, since their names differ between versions of tifffile.
+_FAX_COMPRESSIONS = (2, 3, 4)
+_MAX_TAGS = 4096
 # Writers pad the end of a file by less than this.
 _PADDING_BYTES = 16
 _READ_BYTES = 2**22
@@ -88,7 +88,7 @@ class Pages:
             return TiffFrame(self.tiff, number, offset=offset, keyframe=keyframe)
 
     def parsed(self, number: int) -> TiffPage:
-        """With all its own tags, which takes longer."""
+        """The page with all its own tags, which take longer to read."""
         with opened(self.tiff):
             self.tiff.filehandle.seek(self.offsets[number])
             return TiffPage(self.tiff, number)
@@ -108,13 +108,13 @@ class Pages:
         file, layout = self.tiff.filehandle, self.tiff.tiff
         file.seek(8 if self.tiff.is_bigtiff else 4)
         (offset,) = struct.unpack(layout.offsetformat, file.read(layout.offsetsize))
-        seen: set[int] = set()
+        visited: set[int] = set()
         by_layout: dict[tuple, TiffPage] = {}
         while offset:
-            if offset in seen:
+            if offset in visited:
                 raise damaged("its list of planes runs in a circle")
-            seen.add(offset)
-            check_size((1, 1), len(seen))
+            visited.add(offset)
+            check_size((1, 1), len(visited))
             entries, following = self._directory(offset)
             if not entries:
                 return  # Micro-Manager points at the space that it has set aside for the next page.
@@ -136,7 +136,7 @@ class Pages:
 
         file.seek(min(offset, file.size))
         (count,) = struct.unpack(layout.tagnoformat, read(layout.tagnosize))
-        if count > _MOST_TAGS:
+        if count > _MAX_TAGS:
             raise damaged("its list of planes cannot be read")
         form = self.tiff.byteorder + ("HHQ8s" if self.tiff.is_bigtiff else "HHI4s")
         entries = list(struct.iter_unpack(form, read(count * layout.tagsize)))
@@ -145,11 +145,11 @@ class Pages:
     def _resolved(self, entry: tuple[int, int, int, bytes]) -> tuple[int, bytes]:
         """A value for each sample does not fit into the entry, which then holds its offset."""
         code, kind, count, value = entry
-        if kind != _SHORT or 2 * count <= len(value):
+        if kind != _TYPE_SHORT or 2 * count <= len(value):
             return code, value
         file = self.tiff.filehandle
         file.seek(min(int.from_bytes(value, "little" if self.tiff.byteorder == "<" else "big"), file.size))
-        return code, file.read(2 * min(count, _MOST_TAGS))
+        return code, file.read(2 * min(count, _MAX_TAGS))
 
 
 @contextmanager
@@ -177,7 +177,7 @@ def kind_of(page: Page) -> tuple:
 
 
 def is_thumbnail(page: TiffPage) -> bool:
-    """Also true of a pyramid level and of a mask."""
+    """Whether the page is a thumbnail, a pyramid level or a mask."""
     return page.is_reduced or page.is_mask
 
 
@@ -194,19 +194,19 @@ class Stack:
     shape: tuple[int, ...]
     axes: str
     pages: Sequence[Page | None] = ()
-    # In place of `pages`: where the pixels lie without a break. ImageJ above 4 GB, and STK, list only the first page.
+    # Contiguous pixels are given by their offset instead. ImageJ above 4 GB, and STK, list only the first page.
     offset: int | None = None
     name: str = ""
     # Whether the metadata name the axes, so that nothing has to be guessed.
     is_named: bool = True
-    # Adds the metadata of the file's flavour.
+    # This function adds the metadata of the file's flavour.
     describe: Callable[[Series], Series] = field(default=lambda series: series)
-    # From stored values to counts.
+    # This function turns stored values into counts.
     transform: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def placed(cls, pages: Mapping[Position, Page], sizes: Mapping[str, int], **more: object) -> Self:
-        """From the place of each page along the axes of `sizes`. Axes of length 1 are dropped."""
+        """A stack from the place of each page along the axes of `sizes`. Axes of length 1 are dropped."""
         keyframe = layout_of(next(iter(pages.values())))
         check_size((1, 1), math.prod(sizes.values()))
         kept = {axis: size for axis, size in sizes.items() if size > 1}
@@ -265,7 +265,7 @@ class PlaneReader:
         separate, depth, *self._page_shape = stack.keyframe.shaped
         self._planes_per_page = separate * depth
         shape, y = stack.shape, self._y_axis
-        # As when a YXC array is saved as Y pages of X by C.
+        # Planes cut across pages when, for example, a YXC array is saved as Y pages of X by C.
         self.cuts_across_pages = [*shape[y : y + 2], math.prod(shape[y + 2 :])] != self._page_shape
         self._whole: Callable[[], np.ndarray] = cache(self._read_whole)
         self._last: tuple[object, np.ndarray] | None = None
@@ -325,7 +325,7 @@ class PlaneReader:
 
 
 def _read_rows(layout: TiffPage, offset: int, plane: int, rows: slice, columns: slice) -> np.ndarray:
-    """From uncompressed planes that start at `offset`."""
+    """Read a window of uncompressed planes that start at `offset`."""
     _, _, height, width, samples = layout.shaped
     assert layout.dtype is not None
     window = np.empty((rows.stop - rows.start, columns.stop - columns.start, samples), layout.dtype)
@@ -342,7 +342,7 @@ def _read_rows(layout: TiffPage, offset: int, plane: int, rows: slice, columns: 
 
 
 def _read_segments(page: Page, plane: int, rows: slice, columns: slice) -> np.ndarray:
-    """From the strips or tiles that the window touches."""
+    """Read a window from the strips or tiles that it touches."""
     layout = layout_of(page)
     _, depth, height, width, samples = layout.shaped
     sides = (layout.tiledepth, layout.tilelength, layout.tilewidth)
@@ -371,7 +371,11 @@ def _read_segments(page: Page, plane: int, rows: slice, columns: slice) -> np.nd
 
 def _check_length(layout: TiffPage, data: bytes, inside: tuple[int, ...], sides: tuple[int, ...]) -> None:
     """A segment of these `sides` must hold the (z, y, x) pixels that lie `inside` the page."""
-    if layout.compression in _FAX or layout.compression in TIFF.IMAGE_COMPRESSIONS or layout.fillorder != 1:
+    if (
+        layout.compression in _FAX_COMPRESSIONS
+        or layout.compression in TIFF.IMAGE_COMPRESSIONS
+        or layout.fillorder != 1
+    ):
         return  # These codecs give an array with a shape, which tifffile checks.
     assert layout.dtype is not None
     samples = layout.shaped[-1]

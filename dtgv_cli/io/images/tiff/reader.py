@@ -1,7 +1,7 @@
 """The series of a TIFF file, of whichever flavour.
 
-The flavour's metadata arrange pages into stacks. Pages that they do not place become plain stacks, and the planes of
-all are counted against the file's own list of pages.
+The flavour's metadata arrange pages into stacks. Pages that they do not place become unlabelled stacks, and the
+planes of all are counted against the file's own list of pages.
 """
 
 import bisect
@@ -26,13 +26,13 @@ from dtgv_cli.io.images.tiff.pages import Page, Pages, Stack, Truncated, is_thum
 from dtgv_cli.io.images.tiff.tags import json_describer, json_description, series_of
 
 _SLIDE_EXTRAS = ("Thumbnail", "Label", "Macro", "Overview", "Map")
-_UNUSABLE_OME = "its OME metadata are damaged, elsewhere or about other files, so its pages are taken as a plain stack"
+_UNUSABLE_OME = "its OME metadata are damaged, elsewhere or about other files, so its pages form one unlabelled stack"
 
 
 @dataclass
 class _Contents:
     stacks: list[Stack] = field(default_factory=list)
-    # By their offset, the pages that are not restored, with a name for them; thumbnails and the like need none.
+    # The pages that are not restored are listed by offset, with words for a warning. A thumbnail needs none.
     skipped: dict[int, str | None] = field(default_factory=dict)
     # Whether the file has metadata that should place all its pages.
     is_described: bool = True
@@ -53,7 +53,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
         contents = _other_contents(pages)
     placed = {place for stack in contents.stacks for place in _listed(stack, pages)}
     # Any member of a set must give the same series, so its spare pages are only named.
-    for stack in [] if members else _plain_stacks(pages, contents, placed):
+    for stack in [] if members else _unlabelled_stacks(pages, contents, placed):
         contents.stacks.append(stack)
         placed.update(_listed(stack, pages))
 
@@ -157,7 +157,7 @@ def _truncated_series(pages: Pages) -> list[TiffPageSeries]:
 
 
 def _listed_by(stored: TiffPageSeries, pages: Pages) -> Stack | None:
-    """For the formats in which tifffile lists each page. A recording that stopped has fewer than its shape."""
+    """The stack of a format in which tifffile lists each page. A stopped recording has fewer than its shape."""
     count = stored.size // max(stored.keyframe.size, 1)
     check_size((1, 1), count)
     listed: list[Page | None] = list(stored) if len(pages) > 1 or stored.kind == "generic" else [stored.keyframe]
@@ -171,7 +171,7 @@ def _listed_by(stored: TiffPageSeries, pages: Pages) -> Stack | None:
 
 
 def _described(stored: TiffPageSeries, pages: Pages) -> Stack | None:
-    """For a shape that a description gives. None if it is stale, as in pages that were cut from a larger stack."""
+    """The stack that a description gives, or None if that is stale, as in pages cut from a larger stack."""
     keyframe, shape, axes = stored.keyframe, stored.shape, stored.axes
     stack = Stack(keyframe, shape, axes, name=str(stored.name))
     if stored.kind == "shaped":
@@ -220,7 +220,7 @@ def _holds_pixels(pages: Pages, start: int, length: int) -> bool:
     return any(start < pages[number].dataoffsets[0] < start + length for number in range(len(pages)))
 
 
-def _plain_stacks(pages: Pages, contents: _Contents, placed: set[tuple[int, int]]) -> Iterator[Stack]:
+def _unlabelled_stacks(pages: Pages, contents: _Contents, placed: set[tuple[int, int]]) -> Iterator[Stack]:
     """The pages that nothing has placed, in their order, one stack for each kind."""
     tiff = pages.tiff
     spare = [number for number, offset in enumerate(pages.offsets) if (id(tiff), offset) not in placed]
@@ -238,10 +238,10 @@ def _plain_stacks(pages: Pages, contents: _Contents, placed: set[tuple[int, int]
 
     warnings: tuple[str, ...] = ()
     if placed:
-        warning = f"its metadata do not place {len(images)} of its {len(pages)} pages, which are taken as a plain stack"
+        warning = f"its metadata do not place {len(images)} of its {len(pages)} pages, which form an unlabelled stack"
         warnings = (warning,)
     elif contents.is_described:
-        warnings = (f"its description does not fit its {len(pages)} pages, so they are taken as a plain stack",)
+        warnings = (f"its description does not fit its {len(pages)} pages, so they form one unlabelled stack",)
 
     def describe(series: Series) -> Series:
         return replace(with_imagej_pixel_size(series, metadata), warnings=series.warnings + warnings)

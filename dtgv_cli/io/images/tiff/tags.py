@@ -20,8 +20,11 @@ from dtgv_cli.io.images.tiff.pages import PlaneReader, Stack, check_stack, has_e
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.ALT_JPEG)
 _COUNTS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE, PHOTOMETRIC.RGB)
 _PRINT_DPI = (1, 2.54, 72, 96, 100, 120, 144, 150, 180, 192, 200, 220, 240, 300, 350, 360, 400, 480, 600, 720, 1200)
-# A last axis this short is channels if both axes before it are longer; one up to the second, if they are far longer.
-_FEW_CHANNELS, _MANY_CHANNELS, _FAR_LONGER = 4, 16, 8
+# An unnamed last axis up to this length holds channels if both axes before it are longer.
+_FEW_CHANNELS = 4
+# So does one up to this length, if the axes before it are this many times as long.
+_MANY_CHANNELS = 16
+_MIN_SIDE_OVER_CHANNELS = 8
 
 
 def series_of(path: Path, stack: Stack) -> list[Series]:
@@ -122,7 +125,7 @@ def _axes(stack: Stack, is_rgb: bool) -> tuple[str, list[str]]:
         return axes, []
     last, others = stack.shape[-1], min(stack.shape[-3:-1])
     is_narrow = 1 < last <= _FEW_CHANNELS < others
-    if (is_narrow or (1 < last <= _MANY_CHANNELS and _FAR_LONGER * last <= others)) and not stack.is_named:
+    if (is_narrow or (1 < last <= _MANY_CHANNELS and _MIN_SIDE_OVER_CHANNELS * last <= others)) and not stack.is_named:
         warning = f"its last axis, of length {last}, is read as channels; if it is not, save it with named axes"
         return axes[:-3].replace("C", "Q") + "YXC", [warning]
     return axes, [f"its planes are only {last} wide; if that axis is channels, save it as CYX"] * is_narrow

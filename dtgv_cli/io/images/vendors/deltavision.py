@@ -20,14 +20,23 @@ from dtgv_cli.io.images.subsets import account_for_planes, flat_number
 from dtgv_cli.io.images.vendors.uncompressed import uncompressed_series
 
 _HEADER_BYTES = 1024
-# Where the header has its byte-order mark, and the length of the extended header.
-_MARK_OFFSET, _EXTENDED_OFFSET = 96, 92
-# Places among the floats that the extended header has for each plane.
-_TIME, _STAGE_X, _STAGE_Y, _STAGE_Z, _EXCITATION, _EMISSION = 1, 2, 3, 4, 10, 11
-_TIMES_OFFSET, _TITLES_OFFSET = 180, 224
-# The newer type keeps these where its last titles would be: the sixth to twelfth wavelength, and wider counts.
-_NEWER_TYPE, _MORE_WAVES_OFFSET, _MORE_TIMES_OFFSET, _PANELS_OFFSET = 100, 676, 852, 880
-# The order of the planes for each number of the header, the slowest axis first. P stands for the panels.
+_BYTE_ORDER_OFFSET = 96
+_EXTENDED_LENGTH_OFFSET = 92
+_TIMES_OFFSET = 180
+_TITLES_OFFSET = 224
+# The extended header has a list of floats for each plane, with these values at these places.
+_TIME = 1
+_STAGE_X = 2
+_STAGE_Y = 3
+_STAGE_Z = 4
+_EXCITATION = 10
+_EMISSION = 11
+_NEWER_TYPE = 100
+# The newer type keeps the sixth to twelfth wavelength, and wider counts, where its last titles would be.
+_MORE_WAVES_OFFSET = 676
+_MORE_TIMES_OFFSET = 852
+_PANELS_OFFSET = 880
+# The header's number for the order of the planes is a place in this list. The slowest axis is first, and P is panels.
 _SEQUENCES = ["PCTZ", "PTZC", "PTCZ", "TCPZ", "TPCZ", "TPZC", "ZTPC", "ZTCP", "ZCTP", "TCZP", "TZCP", "TZPC"]
 _SEQUENCES += ["ZPTC", "ZPCT", "ZCPT"]
 
@@ -40,8 +49,8 @@ class _Header(mrc.DVFile):
 def read_series(path: Path, resources: ExitStack) -> list[Series]:
     with path.open("rb") as file:
         start = file.read(_HEADER_BYTES)
-    order = "<" if start[_MARK_OFFSET : _MARK_OFFSET + 1] == b"\xa0" else ">"
-    first_pixel = _HEADER_BYTES + struct.unpack_from(f"{order}I", start, _EXTENDED_OFFSET)[0]
+    order = "<" if start[_BYTE_ORDER_OFFSET : _BYTE_ORDER_OFFSET + 1] == b"\xa0" else ">"
+    first_pixel = _HEADER_BYTES + struct.unpack_from(f"{order}I", start, _EXTENDED_LENGTH_OFFSET)[0]
     if first_pixel > path.stat().st_size:
         raise damaged("its header runs past the end of the file")
     described = _Header(path)
@@ -123,7 +132,7 @@ def _lengths(sections: int, counts: dict[str, int], sequence: int) -> tuple[dict
         cause = f"are in the unknown order {sequence}"
     else:
         return {axis: counts[axis] for axis in _SEQUENCES[sequence if is_known else 0]}, ()
-    return {"I": sections}, (f"its {sections} planes {cause}, so they are read as a plain sequence",)
+    return {"I": sections}, (f"its {sections} planes {cause}, so they are read as one unlabelled stack",)
 
 
 def _points_visited(recorded: Callable[..., float | None], times: int, field_um: float) -> int:
@@ -133,7 +142,7 @@ def _points_visited(recorded: Callable[..., float | None], times: int, field_um:
         return recorded(_STAGE_Y, T=time) or 0, recorded(_STAGE_X, T=time) or 0
 
     def are_one(first: int, second: int) -> bool:
-        """A stage that follows a cell moves less than this."""
+        """Whether two visits are to one place. A stage that follows a cell moves less than a quarter of the field."""
         return math.dist(place(first), place(second)) <= field_um / 4
 
     count = next((time for time in range(1, times) if are_one(0, time)), times)
@@ -142,7 +151,7 @@ def _points_visited(recorded: Callable[..., float | None], times: int, field_um:
 
 
 def _length(single: float) -> float | None:
-    """Without the digits that come from storing it in 32 bits."""
+    """A length in micrometres, without the digits that come from storing it in 32 bits."""
     return microns(f"{single:.7g}", "um")
 
 

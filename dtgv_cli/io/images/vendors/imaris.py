@@ -24,7 +24,7 @@ from dtgv_cli.io.images.wavelengths import bands_in, detected_wavelength
 
 _MODALITIES = {"sheet|spim": "light-sheet", "bright": "brightfield", "photon": "two-photon", "tirf": "TIRF"}
 _MODALITIES |= {"sted": "STED", "spinning|nipkow": "spinning-disk", "confocal": "confocal", "wide": "widefield"}
-# HDF5's own deflate, shuffle and checksum, and h5py's LZF. Any other filter needs a plugin.
+# These filters are HDF5's own deflate, shuffle and checksum, and h5py's LZF. Any other needs a plugin.
 _FILTERS = {1, 2, 3, 32000}
 _CACHED_BYTES = 2**25
 
@@ -47,7 +47,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
 
 
 def _member(group: Any, name: str) -> Any:
-    """None if it is not there. A link could lead into any other file."""
+    """A group's member, or None if it is not there. A link is refused, since it could point into any other file."""
     link = None if group is None else group.get(name, getlink=True)
     if link is not None and not isinstance(link, h5py.HardLink):
         raise Unreadable("links to data kept elsewhere; save it as one file in Imaris")
@@ -160,13 +160,13 @@ def _missing_chunks(arrays: list[Any], volume: list[int]) -> tuple[str, ...]:
 
 
 def _decoding_bytes(arrays: list[Any]) -> int:
-    """A chunk that is being decoded, and the caches of two open arrays."""
+    """The memory for a chunk that is being decoded, and the caches of two open arrays."""
     chunk = max(math.prod(data.chunks or (0,)) * data.dtype.itemsize for data in arrays)
     return DECODING_COPIES * chunk + min(len(arrays), 2) * min(arrays[0].nbytes, _CACHED_BYTES)
 
 
 def _calibration(image: Any, volume: list[int]) -> dict[str, Any]:
-    """From the image's outer edges, of which number 0 is x."""
+    """The steps and the position, from the image's outer edges. Their axis number 0 is x."""
     unit = _text(image, "Unit") or "um"
     edges = [(number(_text(image, f"ExtMin{axis}")), number(_text(image, f"ExtMax{axis}"))) for axis in (2, 1, 0)]
     z, y, x = steps = [

@@ -25,7 +25,7 @@ from dtgv_cli.io.images.subsets import account_for_planes, held_parts
 from dtgv_cli.io.images.vendors.uncompressed import uncompressed_series
 from dtgv_cli.io.images.wavelengths import TWO_PHOTON_NM, band, detected_wavelength
 
-# By DimID. Sweeps of the emission and of the excitation are both tifffile's wavelength axis.
+# The axes are keyed by DimID. Sweeps of the emission and of the excitation are both tifffile's wavelength axis.
 _AXES = {1: "X", 2: "Y", 3: "Z", 4: "T", 5: "E", 6: "A", 9: "E", 10: "M"}
 _COLOURS = {
     "red": (255, 0, 0),
@@ -36,7 +36,7 @@ _COLOURS = {
     "yellow": (255, 255, 0),
 }
 # Rows are padded to a multiple of four bytes.
-_LONGEST_PADDING = 3
+_MAX_PADDING_BYTES = 3
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class _Dimension:
     axis: str
     size: int
     stride: int
-    """In bytes."""
+    """The bytes from one element to the next."""
     step: float | None = None
     unit: str = ""
 
@@ -90,7 +90,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
 
 
 def _read_image(path: Path, name: str, image: Element, offset: int, size: int) -> tuple[list[Series], int]:
-    """Its series, and how many planes its `size` bytes hold."""
+    """The image's series, and how many planes its `size` bytes hold."""
     dimensions = _dimensions(image)
     by_axis = {dimension.axis: dimension for dimension in dimensions}
     if "Y" not in by_axis or "X" not in by_axis:
@@ -124,10 +124,10 @@ def _read_image(path: Path, name: str, image: Element, offset: int, size: int) -
     def plane_bytes(series: Series) -> float:
         samples = series.sizes.get("S", 1)
         row = x.size * series.dtype.itemsize * samples
-        return y.size * (y.stride if 0 <= y.stride - row <= _LONGEST_PADDING else row) / samples
+        return y.size * (y.stride if 0 <= y.stride - row <= _MAX_PADDING_BYTES else row) / samples
 
     spare = size - sum(series.plane_count * plane_bytes(series) for series in found)
-    if spare < -_LONGEST_PADDING:
+    if spare < -_MAX_PADDING_BYTES:
         raise damaged(f"the planes of {name!r} overlap")
     return found, sum(series.plane_count for series in found) + int(max(spare, 0) // plane_bytes(found[0]))
 
@@ -172,7 +172,7 @@ def _series(
 
 
 def _dimensions(image: Element) -> list[_Dimension]:
-    """Those longer than 1, the slowest first, but with T and Z last as in ImageJ."""
+    """The dimensions longer than 1, the slowest first, but with T and Z last as in ImageJ."""
     found = []
     for entry in image.iterfind("ImageDescription/Dimensions/DimensionDescription"):
         size, length = int(entry.attrib["NumberOfElements"]), number(entry.get("Length"))
@@ -207,7 +207,7 @@ def _channels(image: Element, pixel_bytes: int, is_sweep: bool) -> list[_Channel
 
 
 def _position(image: Element, tile: int) -> tuple[float | None, float, float] | None:
-    """Along the image's own axes: the stage's may be swapped or reversed."""
+    """A tile's position along the image's own axes, since the stage's may be swapped or reversed."""
     scan = image.find("Attachment[@Name='TileScanInfo']")
     tiles = [] if scan is None else scan.findall("Tile")
     if scan is not None and tile < len(tiles):

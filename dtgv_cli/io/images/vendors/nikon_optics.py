@@ -25,8 +25,10 @@ _MODALITIES = {
     **dict.fromkeys(("laserScanConfocal", "sweptFieldConfocalPinhole"), "confocal"),
     "fluorescence": "widefield",
 }
-# The kinds of point in a spectrum. The others are peaks.
-_SAMPLE, _RISING, _FALLING = 1, 2, 3
+# A point of a spectrum is a sample, a rising edge or a falling edge. Any other kind is a peak.
+_SAMPLE = 1
+_RISING = 2
+_FALLING = 3
 _DISK = r"CSU|Yokogawa|X-?Light|Crest|Diskovery|Dragonfly|Spinning Dis[ck]"
 
 

@@ -10,7 +10,7 @@ from dtgv_cli.io.images.failures import damaged
 from dtgv_cli.io.images.series import Position, Series, region_reader
 
 # Between rows, it is quicker to read this many unwanted bytes than to seek past them.
-_LONGEST_GAP = 4096
+_MAX_GAP_BYTES = 4096
 
 
 def uncompressed_series(
@@ -31,7 +31,7 @@ def uncompressed_series(
         rows, columns = range(height)[down], range(width)[across]
         start = start_of(position) + rows.start * row_step + columns.start * column_step
         row_bytes = (len(columns) - 1) * column_step + size
-        is_one_read = row_step - row_bytes <= _LONGEST_GAP
+        is_one_read = row_step - row_bytes <= _MAX_GAP_BYTES
         step = row_step if is_one_read else row_bytes
         data = np.empty((len(rows) - 1) * step + row_bytes, np.uint8)
         with path.open("rb") as file:

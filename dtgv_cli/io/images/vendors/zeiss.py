@@ -25,12 +25,17 @@ from dtgv_cli.io.images.series import Position, Series
 from dtgv_cli.io.images.subsets import account_for_planes, held_parts
 from dtgv_cli.io.images.wavelengths import Band, band, bands_in, detected_wavelength, passed
 
-# An entry of czifile's directory, which locates one plane of one tile.
+# A block is an entry of czifile's directory, which locates one plane of one tile.
 Block = Any
 
-# CZI's dimensions, outermost first, as tifffile's axes: block, view, illumination, rotation, phase.
+# CZI's dimensions map to tifffile's axes, outermost first. B, V, I, R and H are block, view, illumination, rotation and
+# phase.
 _AXES = {"B": "Q", "V": "Q", "I": "Q", "R": "A", "H": "P", "T": "T", "Z": "Z", "C": "C"}
-_UNCOMPRESSED, _JPEG, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 0, 1, 4, 5, 6
+_UNCOMPRESSED = 0
+_JPEG = 1
+_JPEG_XR = 4
+_ZSTD = 5
+_ZSTD_WITH_HEADER = 6
 _UNASSOCIATED_ALPHA = 2
 _IMAGE = "Information/Image"
 _CHANNELS = f"{_IMAGE}/Dimensions/Channels/Channel"
@@ -57,7 +62,7 @@ class _Tile(NamedTuple):
     scene: int
     number: int
     corner: int
-    # Counts up where the same plane is stored again in the same place.
+    # This counts up where the same plane is stored again in the same place.
     repeat: int
 
 
@@ -127,7 +132,7 @@ def _tiles(blocks: list[Block]) -> dict[_Tile, list[Block]]:
     corners: dict[tuple[int, ...], dict[tuple[int, int], None]] = defaultdict(dict)
     for block in blocks:
         corners[plane(block)][corner(block)] = None
-    # For each scene and tile number, the corners of its first plane with the most.
+    # Each scene and tile number takes its grid of corners from the first plane that has the most of them.
     grids: dict[tuple[int, ...], np.ndarray] = {}
     for at, found in sorted(corners.items(), key=lambda item: -len(item[1])):
         grids.setdefault(at[:2], np.array(list(found)))
