@@ -198,6 +198,7 @@ from dtgv_cli.io.psf_file import load_psf
 load_psf("disk:3")
 with reader.open_image(pathlib.Path(sys.argv[1])) as image:
     image.series[0].read_plane({})
-print({"scipy", "PIL", "nd2"} & set(sys.modules))
+# SciPy itself is light, and loads each of its modules on first use.
+print({"scipy.ndimage", "scipy.special", "scipy.interpolate", "scipy.fft", "PIL", "nd2"} & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.tif"], text=True) == "set()\n"
