@@ -125,7 +125,7 @@ def load_psf(
     except InputError as error:
         raise (InputError if depends_on_image else SettingError)(f"{label}: {error}") from None
     if optics and optics.processing and psf.source != "estimated" and psf.kernel.size > 1:
-        note = f"{optics.processing}, so this PSF may sharpen it twice; restore the raw image if you have it"
+        note = f"{optics.processing}, so this PSF may be too wide for it; use the raw image if you have it"
         psf = replace(psf, notes=(*psf.notes, note))
     if psf.kernel.ndim < dims:
         note = (

@@ -131,7 +131,8 @@ def _psfs(series: Series, settings: Settings) -> list[Psf]:
                 dims=len(shape),
                 pixel_size_um=series.pixel_size_um,
                 z_step_um=series.z_step_um,
-                optics=series.optics[channel] if channel < len(series.optics) else None,
+                # A deconvolved image is a good truth, and its optics are those to blur it with.
+                optics=replace(series.optics[channel], processing="") if channel < len(series.optics) else None,
                 raw=settings.raw_psf,
                 image_shape=shape,
                 channel=channel,
