@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     "--mask",
     metavar="auto|none|FILE",
     default="auto",
-    help="Where the specimen is. auto leaves out air, no-data and the specimen's surface. A file is 0 outside.  [auto]",
+    help="Where the specimen is. auto leaves out air, no-data, a banner and the surface. A file is 0 outside.  [auto]",
 )
 @click.option(
     "--psf",
@@ -142,7 +142,7 @@ def command(
         for path, suffixes in ((plot, (".png", ".pdf", ".svg")), (csv_path, (".csv",)), (map_path, TIFF_SUFFIXES)):
             if path:
                 check_output(path, suffixes, sources, overwrite)
-        # The plain line needs only the main direction, which is quick.
+        # The default line of output needs only the main direction, which is quick.
         fibres = bool(as_json or csv_path or profile or psf or window or (plot and method != "hough"))
         workers = resources.enter_context(closing(BlockWorkers(options, Progress)))
         run = _Run(settings, where, parse_window(window), method, profile, fibres, as_json, plot, workers, failures)
@@ -216,7 +216,7 @@ class _Run:
                 is_named = str(error).startswith(tuple(map(str, specimen.input.files)))
                 self.failures.append(str(error) if is_named else f"{label}: {error}")
         if any(masked):
-            what = "air, no-data" if self.mask == "auto" else "the outside"
+            what = "air, no-data, any banner" if self.mask == "auto" else "the outside"
             share = sum(masked) / len(masked)
             log.info("%s: the mask left out %.0f%% of it: %s and the surface", specimen.name, 100 * share, what)
         for warning, (first, *others) in warned.items():

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 
 from dtgv_cli.common.quantities import Length
 from dtgv_cli.errors import InputError
@@ -11,11 +12,11 @@ from dtgv_cli.psf.spec import Disk, Gauss
 
 NO_PIXEL_SIZE = "the pixel size is not known; give it with --pixel-size, such as --pixel-size 65nm"
 NO_Z_STEP = "the z step is not known; give it with --z-step, such as --z-step 200nm"
-# The fifth zero of J1: the pattern is cut in a dark ring, with 96% of its light inside.
+# The Airy pattern is cut at the fifth zero of J1, a dark ring that has 96% of its light inside.
 AIRY_LAST_ZERO = 16.470630050877634
 _AIRY_SAMPLES_PER_RADIUS = 200
-# Anything narrower is one pixel, and its square would underflow.
-_NARROWEST_PIXELS = 1e-3
+# A narrower kernel is a single pixel all the same, and the square of its width would underflow.
+_MIN_WIDTH_PIXELS = 1e-3
 
 
 def gauss_kernel(model: Gauss, dims: int, pixel_size_um: PixelSize | None, z_step_um: float | None) -> np.ndarray:
@@ -25,7 +26,7 @@ def gauss_kernel(model: Gauss, dims: int, pixel_size_um: PixelSize | None, z_ste
     step = z_step_um if model.sigma_z.physical else 1.0
     if step is None:
         raise InputError(NO_Z_STEP)
-    return gaussian((max(model.sigma_z.value / step, _NARROWEST_PIXELS), *sigmas))
+    return gaussian((max(model.sigma_z.value / step, _MIN_WIDTH_PIXELS), *sigmas))
 
 
 def disk_kernel(model: Disk, pixel_size_um: PixelSize | None) -> np.ndarray:
@@ -43,7 +44,7 @@ def _in_pixels(along_y: Length, along_x: Length, pixel_size_um: PixelSize | None
     size = pixel_size_um if along_y.physical else (1.0, 1.0)
     if size is None:
         raise InputError(NO_PIXEL_SIZE)
-    return max(along_y.value / size[0], _NARROWEST_PIXELS), max(along_x.value / size[1], _NARROWEST_PIXELS)
+    return max(along_y.value / size[0], _MIN_WIDTH_PIXELS), max(along_x.value / size[1], _MIN_WIDTH_PIXELS)
 
 
 def _disk(radius_y: float, radius_x: float) -> np.ndarray:
@@ -68,7 +69,6 @@ def _unit_disk_area(y: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _airy(reach_y: float, reach_x: float) -> np.ndarray:
     """(2 J1(v) / v)² with v = 2π NA r / wavelength, averaged over each pixel, as a camera does."""
-    from scipy.special import j1
 
     def sample_points(reach: float) -> np.ndarray:
         pixels = offsets(reach - 0.5)
@@ -77,4 +77,4 @@ def _airy(reach_y: float, reach_x: float) -> np.ndarray:
 
     y, x = sample_points(reach_y), sample_points(reach_x)
     v = np.maximum(AIRY_LAST_ZERO * np.hypot(y[:, :, None, None], x), 1e-12)
-    return np.where(v < AIRY_LAST_ZERO, (2 * j1(v) / v) ** 2, 0.0).sum(axis=(1, 3))
+    return np.where(v < AIRY_LAST_ZERO, (2 * scipy.special.j1(v) / v) ** 2, 0.0).sum(axis=(1, 3))

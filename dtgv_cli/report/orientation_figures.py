@@ -44,7 +44,7 @@ def describe_family(family: Family) -> str:
 
 
 def describe_tensor(tensor: Tensor) -> str:
-    """The diagonal first."""
+    """The tensor's distinct entries in words, those of the diagonal first."""
     names = "zyx"[-len(tensor) :]
     entries = sorted(zip(*np.triu_indices(len(tensor)), strict=True), key=lambda at: at[0] != at[1])
     return ", ".join(f"{names[i]}{names[j]} {tensor[i][j]:z.2f}" for i, j in entries)
@@ -52,7 +52,7 @@ def describe_tensor(tensor: Tensor) -> str:
 
 @dataclass(frozen=True)
 class Histogram:
-    """Of one plane or volume."""
+    """The distribution of directions in one plane or volume."""
 
     path: str
     series: int
@@ -73,11 +73,11 @@ def write_histograms(path: Path, histograms: Sequence[Histogram]) -> None:
     # Excel needs the byte-order mark only for accents, and other programs trip over it.
     is_ascii = all(one.path.isascii() for one in histograms)
     with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
-        writer = csv.DictWriter(file, columns, extrasaction="ignore")
-        writer.writeheader()
+        csv.writer(file).writerow(columns)
+        writer = csv.DictWriter(file, columns, extrasaction="ignore", quoting=csv.QUOTE_NONNUMERIC)
         for one in histograms:
             source = {"path": cell(one.path), "series": one.series, "index": describe_index(one.index)}
             for (row, column), share in np.ndenumerate(one.shares):
                 elevation = BIN_DEG * row - 90 if len(one.shares) > 1 else None
                 angles = {"theta_deg": BIN_DEG * (column + 1) - 90, "elevation_deg": elevation}
-                writer.writerow(source | angles | {"share": f"{share:.9g}"})
+                writer.writerow(source | angles | {"share": float(f"{share:.9g}")})

@@ -1,6 +1,7 @@
 """The runs in some folders: those that failed, and the finished ones, with those that need a look first."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,7 +23,7 @@ class Run:
     name: str
     """The result's path from the folder that was given."""
     loss: str = ""
-    """What has become of the result, if it is no longer as it was written."""
+    """What has become of the result or its standard error, if either is no longer as it was written."""
 
     @property
     def dims(self) -> int:
@@ -72,7 +73,7 @@ class Run:
 
 
 @dataclass
-class Survey:
+class FoundRuns:
     runs: list[Run] = field(default_factory=list)
     failed: list[str] = field(default_factory=list)
     """The error of each input that `dtgv restore` could not restore."""
@@ -107,15 +108,15 @@ class Survey:
         return "; ".join(str(part) for part in parts if part)
 
 
-def survey(places: Sequence[Path]) -> Survey:
+def find_runs(places: Sequence[Path]) -> FoundRuns:
     """Read the reports in these folders and their subfolders. A report may also be named itself."""
-    found, seen = Survey(), set[str]()
+    found, visited = FoundRuns(), set[str]()
     for place in places:
         is_folder = os.path.isdir(place)
         for path in _traces_of_runs(place, found.unreadable) if is_folder else [place]:
-            if (real := os.path.realpath(path)) in seen:
+            if (real := os.path.realpath(path)) in visited:
                 continue
-            seen.add(real)
+            visited.add(real)
             if path.name.startswith(WORK_FOLDER_PREFIX):
                 found.unfinished.append(path)
             elif path.name.startswith(FAILURE_PREFIX):
@@ -130,23 +131,34 @@ def survey(places: Sequence[Path]) -> Survey:
                 name = report.result_path.relative_to(place) if is_folder and len(places) == 1 else report.result_path
                 found.runs.append(Run(report, name.as_posix(), _loss(report)))
     found.failed.sort()
-    # By their number, since a note on a PSF file is a warning that every run has.
+    # Warnings rank by their number, since a note on a PSF file is a warning that every run has.
     found.runs.sort(key=lambda run: (not run.loss, not run.unconverged, -len(run.warnings), run.name))
     return found
 
 
 def metrics_of(plane: dict[str, Any]) -> list[float | None]:
-    """In the order of METRICS, with None where there was no reference."""
+    """The plane's figures in the order of METRICS, with None where there was no reference."""
     metrics = plane["metrics"] if isinstance(plane.get("metrics"), dict) else {}
     return [value if isinstance(value := metrics.get(key), int | float) else None for key in METRICS]
 
 
 def _loss(report: Report) -> str:
-    try:
-        changes = find_changes(report.result_path, report.content["output"]["bytes"])
-    except OSError:
-        return "the result is missing"
-    return "the result has changed" * (changes.is_damaged or changes.is_edited)
+    """Says which of the files that the report names are missing or changed."""
+    result = report.result_path
+    files = {"the result": (result, report.content["output"]["bytes"])}
+    if report.error_bytes is not None:
+        # The error's name follows the result's, which may have been renamed with it.
+        error = result.with_name(re.sub(r"(?i)(\.ome)?\.[^.]*$", r".error\g<0>", result.name, count=1))
+        files[f"its standard error {error.name}"] = error, report.error_bytes
+    losses = []
+    for name, (path, size) in files.items():
+        try:
+            changes = find_changes(path, size)
+        except OSError:
+            losses.append(f"{name} is missing")
+        else:
+            losses += [f"{name} has changed"] * (changes.is_damaged or changes.is_edited)
+    return ", and ".join(losses)
 
 
 def _traces_of_runs(folder: Path, unreadable: list[str]) -> Iterator[Path]:

@@ -7,7 +7,7 @@ from dtgv_cli.common.notices import Notice
 from dtgv_cli.model.blur import Blur
 from dtgv_cli.model.parameters import Candidate, Parameters, intensity_factor
 from dtgv_cli.model.recipe import Recipe
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.summary import FrameSummary
 from dtgv_cli.solver.blurs.convolution import Convolution
 from dtgv_cli.solver.blurs.rings import Rings

@@ -12,7 +12,7 @@ from dtgv_cli.camera.observation import Camera, is_denoising
 from dtgv_cli.camera.stripes import Stripes, find_stripes
 from dtgv_cli.model.out_of_field import coarse_bins
 from dtgv_cli.model.recipe import Recipe
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
 from dtgv_cli.restoration.diagnostics import camera_warnings, stripe_warnings
 from dtgv_cli.restoration.frame import Frame, Progress

@@ -18,7 +18,7 @@ from functools import partial
 from typing import TypeVar
 
 from dtgv_cli.camera.pattern import DarkFrame
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.blocks import Block, halved
 from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
 from dtgv_cli.restoration.choosing import Chooser

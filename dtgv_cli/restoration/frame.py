@@ -17,7 +17,7 @@ from dtgv_cli.camera.stripes import Stripes
 from dtgv_cli.model.build import FramePart, build_problem, main_direction
 from dtgv_cli.model.plane_field import CELL
 from dtgv_cli.model.recipe import Correction, Recipe
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.blocks import Block
 from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
 from dtgv_cli.restoration.corrections import corrected

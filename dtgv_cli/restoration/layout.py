@@ -18,7 +18,7 @@ from dtgv_cli.common.optics import Optics
 from dtgv_cli.common.parsers import is_dark_frame
 from dtgv_cli.errors import InputError
 from dtgv_cli.model.recipe import Recipe
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.channel_model import ChannelModel
 from dtgv_cli.restoration.frame import Frame
 from dtgv_cli.settings import Settings

@@ -23,8 +23,8 @@ from dtgv_cli.model.build import build_problem
 from dtgv_cli.model.parameters import Parameters
 from dtgv_cli.model.problem import Problem, Schedule
 from dtgv_cli.model.recipe import Recipe
-from dtgv_cli.psf.kernel import Psf
 from dtgv_cli.psf.microscope import with_instrument
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.transfer import Transfer, aberration_waves
 from dtgv_cli.selection.cross_validation import z_score
 from dtgv_cli.selection.patches import Patch

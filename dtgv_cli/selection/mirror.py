@@ -9,7 +9,7 @@ from dtgv_cli.common.notices import Notice
 from dtgv_cli.model.build import FramePart
 from dtgv_cli.model.parameters import Parameters
 from dtgv_cli.model.recipe import Recipe
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.selection.cross_validation import Fold, guess_lam, noise_footprint, split_by_pixels, z_score
 from dtgv_cli.selection.patches import Patch
 from dtgv_cli.solver.backends import Backend

@@ -10,14 +10,14 @@ from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.psf_file import load_psf, psf_dims, specs_by_channel
-from dtgv_cli.psf.kernel import Psf
+from dtgv_cli.psf.result import Psf
 from dtgv_cli.settings import Settings
 from dtgv_cli.simulation.camera import expose
 from dtgv_cli.simulation.phantom import fibre_phantom
 
-# The pixel size of a drawn volume of which only the z step is given.
+# A drawn volume has this pixel size if only its z step is given.
 _USUAL_PIXEL_UM = 0.1
-_WIDEST_Z_RATIO = 50
+_MAX_Z_RATIO = 50
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Exposure:
 class Scene:
     series: Series
     planes: np.ndarray
-    """In the order of `series.indices()`."""
+    """The planes in the order of `series.indices()`."""
     has_margins: bool = False
     """Whether `planes` go on past all six sides of the series, as far as the PSF reaches."""
 
@@ -44,7 +44,7 @@ class Scene:
         size = settings.pixel_size_um or (_USUAL_PIXEL_UM if settings.z_step else None)
         step = settings.z_step_um or size
         z_ratio = step / size if size and step else 1.0
-        if not 1 / _WIDEST_Z_RATIO <= z_ratio <= _WIDEST_Z_RATIO:
+        if not 1 / _MAX_Z_RATIO <= z_ratio <= _MAX_Z_RATIO:
             raise SettingError(f"z_step: {step:g} µm is far from the pixel size of {size:g} µm; check both units")
         calibration = {"pixel_size_um": (size, size) if size else None, "z_step_um": step}
         series = Series.of_array(np.broadcast_to(np.float32(0), shape), "ZYX", path, **calibration)
@@ -131,7 +131,8 @@ def _psfs(series: Series, settings: Settings) -> list[Psf]:
                 dims=len(shape),
                 pixel_size_um=series.pixel_size_um,
                 z_step_um=series.z_step_um,
-                optics=series.optics[channel] if channel < len(series.optics) else None,
+                # A deconvolved image is a good truth, and its optics are those to blur it with.
+                optics=replace(series.optics[channel], processing="") if channel < len(series.optics) else None,
                 raw=settings.raw_psf,
                 image_shape=shape,
                 channel=channel,

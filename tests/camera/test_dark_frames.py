@@ -10,6 +10,8 @@ from restore_helpers import QUICK, report, save, save_stack, stamps
 
 from dtgv_cli import restore
 from dtgv_cli.camera.stripes import find_stripes
+from dtgv_cli.io.dark_frame import dark_planes, read_dark_planes
+from dtgv_cli.io.images.series import Series
 
 pytestmark = pytest.mark.usefixtures("no_workers")
 GIVEN = {"lam": 5, "direction": 20, "anisotropy": 0.5}
@@ -48,6 +50,60 @@ def test_each_channel_may_have_its_own(dtgv, flags):
     dtgv("restore", "in.tif", *QUICK, *flags.split(), "--uncertainty")
     first, second = tifffile.imread("in.dtgv.tif")
     assert first == pytest.approx(second, abs=1e-2)
+
+
+@pytest.mark.parametrize(("exposures", "hits"), [(2, [1]), (3, [0]), (10, [4]), (10, [2, 3]), (40, [0, 17])])
+def test_cosmic_rays_are_left_out_of_the_mean(exposures, hits):
+    random, offsets = np.random.default_rng(5), dark()
+    offsets[30, 30] = 3000
+    noise = np.where(random.random(offsets.shape) < 0.02, 6, 2)
+    clean = random.normal(offsets, noise, (exposures, *offsets.shape)).round().astype(np.uint16)
+    hit = clean.copy()
+    hit[hits, 10, 10:20] += np.uint16(np.geomspace(100, 30_000, 10))
+    (found,), expected = dark_planes(Series.of_array(hit, "TYX")), clean.mean(axis=0)
+    assert np.abs(found - expected)[10, 10:20].max() < 5
+    assert found[30, 30] == pytest.approx(expected[30, 30])
+    assert np.mean(np.abs(found - expected) > 1e-3) < 0.004
+
+
+def test_a_cosmic_ray_in_a_single_exposure_is_not_subtracted_and_a_hot_pixel_is():
+    offsets = dark()
+    offsets[30, 30] = 2000
+    image, hit = light() + offsets, offsets.copy()
+    hit[10, 10] += 4000
+    clean, found = (restore(image, "gauss:1", background=frame, **GIVEN) for frame in (offsets, hit))
+    assert found.warning_codes == clean.warning_codes
+    assert np.abs(found.image - clean.image)[20:].max() < 0.1
+    assert clean.image.max() < 30
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["green", "Red"], [1, 0]),
+        (["Far red", "Green"], [2, 1]),
+        (["Green"], [1]),
+        (["", "", ""], [0, 1, 2]),
+        (["Red", "GFP", "Cy5"], [0, 1, 2]),
+        (["Green", "RFP", "Cy5"], "do not match the image's Green, RFP, Cy5"),
+    ],
+)
+def test_its_channels_go_by_their_names(tmp_path, names, expected):
+    metadata = {"axes": "CYX", "Channel": {"Name": ["Red", "Green", "Far Red"]}}
+    path = save(tmp_path / "dark.ome.tif", np.arange(3, dtype=np.uint16).repeat(64).reshape(3, 8, 8), metadata=metadata)
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            read_dark_planes(path, names)
+    else:
+        assert [plane.mean() for plane in read_dark_planes(path, names)] == expected
+
+
+def test_the_command_gives_each_channel_the_dark_frame_of_its_name(dtgv):
+    for name, order, extra in (("in", [0, 1], light((24, 28))), ("dark", [1, 0], np.zeros((24, 28)))):
+        metadata = {"axes": "CYX", "Channel": {"Name": [f"dye {n}" for n in order]}}
+        save(f"{name}.ome.tif", np.uint16([extra + 100 + 7 * n for n in order]), metadata=metadata)
+    dtgv("restore", "in.ome.tif", *QUICK, "--background", "dark.ome.tif", "--max-iter", 2)
+    assert [channel["background"] for channel in report("in.dtgv.json")["channels"]] == [100, 107]
 
 
 def test_one_of_the_wrong_size_is_refused_with_both_sizes(dtgv):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dtgv_cli.io.images.failures import Unreadable, check_size, reading
+from dtgv_cli.io.images.processing import marked_as_processed, processing_by_name
 from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.images.suffixes import is_zarr
 
@@ -39,7 +40,7 @@ _LIF = _Format("vendors.leica", "liffile")
 _MRC = _Format("vendors.mrc", "mrcfile")
 _IMARIS = _Format("vendors.imaris", "h5py")
 _DELTAVISION = _Format("vendors.deltavision", "mrc")
-# Patterns for a file's first bytes.
+# A format is recognised by these patterns in a file's first bytes.
 _BY_SIGNATURE = {
     rb"II[*+]\0|MM\0[*+]": _TIFF,
     rb"\x89PNG|\xff\xd8\xff|\xff\x4f\xff\x51|GIF8[79]a|RIFF....WEBP": _PICTURE,
@@ -54,7 +55,7 @@ _BY_SIGNATURE = {
 }
 _BY_SUFFIX = {".nd2": _ND2, ".czi": _CZI, ".lif": _LIF, ".ims": _IMARIS, ".dv": _DELTAVISION, ".r3d": _DELTAVISION}
 _BY_SUFFIX |= {".mrc": _MRC, ".mrcs": _MRC, ".ozx": _ZARR, ".zip": _ZARR}
-# These give way to a suffix: they could come about by chance, and the first ND2 files start as JPEG 2000 does.
+# A suffix overrules these signatures, since they may come about by chance, and early ND2 files start like JPEG 2000.
 _WEAK_PICTURE_SIGNATURE = rb"BM.{12}.\0\0\0|P[1-6f][\s#]|\0\0\0\x0cjP"
 _SIGNATURE_BYTES = 212
 
@@ -72,7 +73,8 @@ def open_image(path: Path) -> Iterator[ImageFile]:
             if not series:
                 raise Unreadable("holds no 2-D image; check that it is the right file, and whole")
             check_size((1, 1), sum(one.plane_count for one in series))
-        yield ImageFile(series, set_members(path))
+        evidence = processing_by_name(path.name)
+        yield ImageFile([marked_as_processed(one, evidence) for one in series], set_members(path))
 
 
 def set_members(path: Path) -> tuple[Path, ...]:

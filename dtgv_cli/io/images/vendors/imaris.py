@@ -17,14 +17,14 @@ from dtgv_cli.common.quantities import microns_per
 from dtgv_cli.io.images.chunks import DECODING_COPIES, check_chunk_size, chunk_grid, unstored_warning
 from dtgv_cli.io.images.failures import Unreadable, check_compression_ratio, check_size, damaged
 from dtgv_cli.io.images.metadata import Colour, Look, highest_count, microns, number, pixel_size, seconds
-from dtgv_cli.io.images.recorded_optics import if_any, recorded_optics
+from dtgv_cli.io.images.recorded_optics import converted_modality, if_any, recorded_optics
 from dtgv_cli.io.images.series import Position, Region, Series
 from dtgv_cli.io.images.subsets import account_for_planes, held_parts
 from dtgv_cli.io.images.wavelengths import bands_in, detected_wavelength
 
 _MODALITIES = {"sheet|spim": "light-sheet", "bright": "brightfield", "photon": "two-photon", "tirf": "TIRF"}
 _MODALITIES |= {"sted": "STED", "spinning|nipkow": "spinning-disk", "confocal": "confocal", "wide": "widefield"}
-# HDF5's own deflate, shuffle and checksum, and h5py's LZF. Any other filter needs a plugin.
+# These filters are HDF5's own deflate, shuffle and checksum, and h5py's LZF. Any other needs a plugin.
 _FILTERS = {1, 2, 3, 32000}
 _CACHED_BYTES = 2**25
 
@@ -47,7 +47,7 @@ def read_series(path: Path, resources: ExitStack) -> list[Series]:
 
 
 def _member(group: Any, name: str) -> Any:
-    """None if it is not there. A link could lead into any other file."""
+    """A group's member, or None if it is not there. A link is refused, since it could point into any other file."""
     link = None if group is None else group.get(name, getlink=True)
     if link is not None and not isinstance(link, h5py.HardLink):
         raise Unreadable("links to data kept elsewhere; save it as one file in Imaris")
@@ -127,7 +127,7 @@ def _series(path: Path, name: str, level: Any, info: Any) -> tuple[list[Series],
         channel_names=names if any(names) else (),
         look=Look(channel_colours=tuple(map(_colour, described))),
         saturation=highest_count(dtype),
-        optics=if_any([_optics(image, channel, _member(info, "Log")) for channel in described]),
+        optics=if_any([_optics(image, channel, _member(info, "Log"), names) for channel in described]),
         warnings=_missing_chunks([groups[key]["Data"] for key in written], volume),
         read_region=read_region,
         decoding_bytes=_decoding_bytes([groups[key]["Data"] for key in written]),
@@ -160,13 +160,13 @@ def _missing_chunks(arrays: list[Any], volume: list[int]) -> tuple[str, ...]:
 
 
 def _decoding_bytes(arrays: list[Any]) -> int:
-    """A chunk that is being decoded, and the caches of two open arrays."""
+    """The memory for a chunk that is being decoded, and the caches of two open arrays."""
     chunk = max(math.prod(data.chunks or (0,)) * data.dtype.itemsize for data in arrays)
     return DECODING_COPIES * chunk + min(len(arrays), 2) * min(arrays[0].nbytes, _CACHED_BYTES)
 
 
 def _calibration(image: Any, volume: list[int]) -> dict[str, Any]:
-    """From the image's outer edges, of which number 0 is x."""
+    """The steps and the position, from the image's outer edges. Their axis number 0 is x."""
     unit = _text(image, "Unit") or "um"
     edges = [(number(_text(image, f"ExtMin{axis}")), number(_text(image, f"ExtMax{axis}"))) for axis in (2, 1, 0)]
     z, y, x = steps = [
@@ -196,11 +196,12 @@ def _colour(channel: Any) -> Colour:
     return red, green, blue
 
 
-def _optics(image: Any, channel: Any, log: Any) -> Optics:
+def _optics(image: Any, channel: Any, log: Any, names: tuple[str, ...]) -> Optics:
     def either(name: str) -> str:
         return _text(channel, name) or _text(image, name)
 
     mode = either("MicroscopeMode").lower()
+    modality = next((modality for words, modality in _MODALITIES.items() if re.search(words, mode)), None)
     lights = [sum(edges) / 2 for edges in bands_in(_text(channel, "LSMExcitationWavelength"))]
     emission = detected_wavelength(None, bands_in(_text(channel, "LSMEmissionWavelength")), lights)
     if [emission] == lights:
@@ -210,7 +211,7 @@ def _optics(image: Any, channel: Any, log: Any) -> Optics:
     is_deconvolved = log is not None and any("deconvol" in _text(log, entry).lower() for entry in log.attrs)
     return recorded_optics(
         _text(channel, "Name"),
-        next((modality for words, modality in _MODALITIES.items() if re.search(words, mode)), None),
+        converted_modality(modality, _text(channel, "Name"), names),
         na=either("NumericalAperture"),
         emission_nm=emission,
         excitation_nm=lights[0] if len(lights) == 1 else None,
@@ -219,5 +220,5 @@ def _optics(image: Any, channel: Any, log: Any) -> Optics:
         pinhole_um=1e6 * pinhole if pinhole and pinhole < 0.01 else pinhole,
         magnification=either("LensPower").lower().removesuffix("x"),
         instrument=" ".join(map(either, ("ManufactorString", "ManufactorModel", "ManufactorType"))),
-        doubts=("its log says that it is already deconvolved",) * is_deconvolved,
+        processing="its log says that it is already deconvolved" * is_deconvolved,
     )

@@ -25,8 +25,10 @@ _MODALITIES = {
     **dict.fromkeys(("laserScanConfocal", "sweptFieldConfocalPinhole"), "confocal"),
     "fluorescence": "widefield",
 }
-# The kinds of point in a spectrum. The others are peaks.
-_SAMPLE, _RISING, _FALLING = 1, 2, 3
+# A point of a spectrum is a sample, a rising edge or a falling edge. Any other kind is a peak.
+_SAMPLE = 1
+_RISING = 2
+_FALLING = 3
 _DISK = r"CSU|Yokogawa|X-?Light|Crest|Diskovery|Dragonfly|Spinning Dis[ck]"
 
 
@@ -64,8 +66,7 @@ def _optics(entry: Channel, plane: dict[str, Any], settings: dict[str, Any], tex
     if modality == "widefield" and not emission:
         # Fluorescence is the flag's default, so transmitted light often has it.
         doubts += ("it is flagged as fluorescence but has no emission wavelength, so it may be brightfield",)
-    if processing := re.search(r"(Denoise|Clarify)\.ai ON", text + settings.get("sSpecSettings", "")):
-        doubts += (f"it was already processed by {processing[1]}.ai",)
+    network = re.search(r"(Denoise|Clarify)\.ai ON", text + settings.get("sSpecSettings", ""))
     disk = re.search(r"Disk (?:Position|Changer)\W.*?(\d+) ?[µμu]m", text) if modality == "spinning-disk" else None
     power = number(lens.get("dObjectiveMag"), 1) or microscope.objectiveMagnification
     return recorded_optics(
@@ -80,6 +81,7 @@ def _optics(entry: Channel, plane: dict[str, Any], settings: dict[str, Any], tex
         magnification=power and power * (number(settings.get("dObjectiveToPinholeZoom"), 0.1, 10) or 1),
         instrument=" ".join(["Nikon", *re.findall(r"CSU\S+", text)]),
         doubts=doubts,
+        processing=f"it was already processed by {network[1]}.ai" if network else "",
     )
 
 
