@@ -4,6 +4,7 @@ dims: auto            # 3 restores a z-stack as one volume, and 2 plane by plane
 aberration: auto      # or none, to keep the optics of a 3-D model as they are typed
 penalty: auto         # or root, linear
 lambda: auto          # weight of the data: higher is sharper and noisier
+strength: 1           # a factor on lambda: below 1 is smoother, and above 1 sharper
 direction: auto       # or local, global, hough, none, or degrees
 anisotropy: auto      # in (0, 1]: lower follows the direction more strictly
 background: 0         # camera offset plus stray light, in the input's units, or auto, or a dark frame

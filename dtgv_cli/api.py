@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.direction.overall import Direction
 from dtgv_cli.errors import DtgvError, InputError, SettingError
+from dtgv_cli.io.adaptation import adapted
 from dtgv_cli.io.config import load_config
 from dtgv_cli.io.dark_frame import dark_planes, read_dark_planes
 from dtgv_cli.io.images.reader import open_image
@@ -30,17 +31,13 @@ from dtgv_cli.restoration.core import Restoration, Room
 from dtgv_cli.restoration.layout import GivenPsf, Layout
 from dtgv_cli.restoration.result import ChannelResult, Result, mean_residual
 from dtgv_cli.restoration.uncertainty import error_warnings, resolution_of_frames
-from dtgv_cli.settings import OPTIONS, RunOptions, Settings, parse_values
+from dtgv_cli.settings import OPTIONS, SETTING_KEYS, RunOptions, Settings, parse_values
 from dtgv_cli.solver.backends import Backend
 from dtgv_cli.solver.devices import backend_for, check_device, gpu_bytes, is_gpu
 
 PathLike = str | os.PathLike[str]
 PerChannel = float | str | Sequence[float | str]
-_SETTINGS = {"lambda" if field.name == "lam" else field.name for field in fields(Settings)} - {
-    "dtype",
-    "sequence",
-    "earlier",
-}
+_SETTINGS = SETTING_KEYS - {"dtype", "sequence"}
 # A flag with the value that a message suggests for it, such as --dims 3.
 _FLAG = re.compile(r"--([a-z][a-z0-9-]*)(?: (\d[\w.]*\w|\d|auto|none|backward|centred|hough)\b)?")
 
@@ -60,9 +57,11 @@ def restore(
     no_data: float | str | None = None,
     saturation: float | str | None = None,
     lam: float | str | None = None,
+    strength: float | None = None,
     direction: float | tuple[float, float] | str | Direction | None = None,
     anisotropy: float | str | None = None,
     penalty: Literal["auto", "root", "linear"] | None = None,
+    preset: Literal["auto", "0.3", "0.4"] | None = None,
     same_as: PathLike | None = None,
     boundary: Literal["open", "periodic"] | None = None,
     alpha0: float | str | None = None,
@@ -105,6 +104,7 @@ def restore(
         check_device(device, settings.precision)
         stack = _as_series(image, axes, "image")
         truth = None if reference is None else _as_truth(reference, stack)
+        settings, changes = adapted(settings, stack)
         specs = _as_specs(psf, settings)
         blurs = [
             GivenPsf(psf_dims(spec, stack.channel_count), partial(load_psf, spec, raw=settings.raw_psf))
@@ -113,7 +113,7 @@ def restore(
         dark_frames = {name: _dark_planes(name, dark_arrays.get(name)) for name in settings.dark_frames}
         backend = backend_for(device, typed.get("threads", 1))
         room = Room(None, device, gpu_bytes(backend.name) if is_gpu(device) else None)
-        restoration = Restoration(Layout(stack, settings, blurs, truth, dark_frames), room)
+        restoration = Restoration(Layout(stack, settings, blurs, truth, dark_frames, changes), room)
         return _restore_stack(restoration, stack, backend, typed.get("uncertainty", options.uncertainty))
 
 

@@ -84,6 +84,22 @@ class Earlier:
     light: float | None
     """The level at which λ held, if it followed the light."""
     noise: EarlierNoise | None
+    # Released reports hold a digest of this record's repr, which later fields must stay out of.
+    preset: str = field(default="0.3", repr=False)
+    name: str = field(default="", repr=False)
+    wavelength_um: float | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class EarlierImage:
+    """What the run of `--same-as` knew of its image, so that its settings can be adapted to another."""
+
+    recorded_voxel: tuple[float | None, float | None]
+    """The pixel size and the z step that its file recorded, in micrometres."""
+    inherited: frozenset[str]
+    """The keys whose values come from that run, and were not typed for this one."""
+    is_overridden: bool
+    """Whether a typed value differs from that run's."""
 
 
 # fmt: off
@@ -132,6 +148,10 @@ class Settings:
     lam: float | Auto = _option(
         "auto", word("auto", otherwise=number(1e-6, 1e9)), MODEL, "X|auto",
         "Weight of the data: higher is sharper and noisier.", key="lambda")
+    strength: float = _option(
+        1.0, number(1e-3, 1e3), MODEL, "X",
+        "A factor on lambda, applied after all else is chosen. Below 1 is smoother, and above 1 sharper and noisier. "
+        "Try 0.25 and 4.")
     direction: float | tuple[float, float] | str = _option(
         "auto", word("auto", "local", "global", "hough", "none", otherwise=parsers.angles), MODEL, "D",
         "auto, local (an angle per pixel), global (one angle), hough (one angle, found as in the paper), "
@@ -142,8 +162,11 @@ class Settings:
     penalty: str = _option(
         "auto", word("auto", "root", "linear"), MODEL, "auto|root|linear",
         "Whether the regulariser takes the root of the image, and so follows the light, or the image itself. "
-        "auto is linear on planes with a given lambda, with the backward stencil or a given rho, and in volumes that "
-        "the root predicts no better.")
+        "auto takes the one that predicts better, and linear for the backward stencil or a given rho.")
+    preset: str = _option(
+        "auto", word("auto", "0.3", "0.4"), MODEL, "auto|0.3|0.4",
+        "The release whose model is used. auto is 0.4, but a plane with a given lambda keeps the model of 0.3, and "
+        "with it the linear penalty.")
     same_as: str | None = _option(
         None, parsers.text, MODEL, "FILE",
         "Use what the run of this JSON report chose for each channel, and search nothing, so that results compare. "
@@ -177,6 +200,7 @@ class Settings:
         "Type of the result. same rounds to the input's type and warns of clipped pixels.")
     earlier: tuple[Earlier, ...] = ()
     """What `same_as` stands for, for each channel."""
+    earlier_image: EarlierImage | None = None
 
     def __post_init__(self) -> None:
         if self.alpha1 is None and self.alpha0 >= 1:
@@ -221,7 +245,8 @@ class Settings:
 
     @property
     def earlier_sha256(self) -> str | None:
-        return hashlib.sha256(repr(self.earlier).encode()).hexdigest() if self.earlier else None
+        presets = "".join(one.preset for one in self.earlier if one.preset != Earlier.preset)
+        return hashlib.sha256(f"{self.earlier!r}{presets}".encode()).hexdigest() if self.earlier else None
 
     def as_config(self) -> dict[str, Any]:
         """The config that gives these settings again."""
@@ -283,6 +308,8 @@ def _options_of(owner: type) -> list[Option]:
 
 
 OPTIONS = {option.key: option for owner in (Settings, RunOptions) for option in _options_of(owner)}
+SETTING_KEYS = frozenset(option.key for option in _options_of(Settings))
+"""Those of the options that decide the result."""
 
 
 def find_option(name: str) -> Option:

@@ -1,4 +1,3 @@
-import dataclasses
 import inspect
 
 import numpy as np
@@ -11,7 +10,7 @@ from skimage.metrics import structural_similarity
 import dtgv_cli
 from dtgv_cli import estimate_direction, restore
 from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.settings import Settings
+from dtgv_cli.settings import SETTING_KEYS
 
 COUNTS, TRUTH = exposure(side=64)
 
@@ -71,7 +70,7 @@ def test_a_returned_direction_can_be_passed_back():
 
 def test_every_setting_is_a_typed_keyword():
     keywords = inspect.signature(restore).parameters
-    assert {field.name for field in dataclasses.fields(Settings)} - keywords.keys() == {"dtype", "sequence", "earlier"}
+    assert {key.replace("lambda", "lam") for key in SETTING_KEYS} - keywords.keys() == {"dtype", "sequence"}
 
 
 @pytest.mark.parametrize("value", [object(), [[1], []], {"a": 1}, "nonsense", -1e300, np.ones(3), b"1", 1j])

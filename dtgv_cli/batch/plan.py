@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dtgv_cli.batch.inputs import Inputs, Outputs, absolute, find_inputs, is_plain_folder
-from dtgv_cli.batch.resume import OtherResult, find_need, finished_series, note_on_edits, tidy
+from dtgv_cli.batch.resume import OtherResult, find_need, finished_series, is_result_of, note_on_edits, tidy
 from dtgv_cli.batch.tasks import Failed, Job, Need, Request, Skipped
 from dtgv_cli.common.parsers import is_dark_frame
 from dtgv_cli.errors import InputError, SettingError
@@ -225,6 +225,10 @@ class _Planner:
         label, outputs = self._label(path, series, count), self._files[path].of_series(series, count)
         self._reserve(path, outputs)
         try:
+            if self._is_control(path, image.files, outputs, request):
+                note = "--same-as reads its report, so nothing is added to it; run its own command for that"
+                self._plan.finished[outputs] = finished(label, outputs, note * (request.preview or request.uncertainty))
+                return
             need = self._need(path, image.files, outputs, request)
             if need is Need.NOTHING:
                 report = read_report(outputs.report)
@@ -241,6 +245,13 @@ class _Planner:
         else:
             job = Job(path, image.files, series, count, outputs, request, label, demand, need)
             self._plan.jobs.append(job)
+
+    def _is_control(self, path: Path, members: Sequence[Path], outputs: Outputs, request: Request) -> bool:
+        """Whether this is the finished result whose report `--same-as` reads. No flag replaces that."""
+        same_as, earlier = request.settings.same_as, request.settings.earlier_image
+        if not (same_as and earlier) or identity(outputs.report) != identity(Path(same_as)):
+            return False
+        return not earlier.is_overridden and is_result_of(read_report(outputs.report), path, members, outputs)
 
     def _fail(self, path: Path, label: str, outputs: Outputs, error: Exception) -> None:
         failure = Failed.of(label, error)

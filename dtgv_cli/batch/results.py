@@ -1,9 +1,11 @@
 """Puts restored blocks together, and publishes the result, its report and its preview, in that order."""
 
 import os
+import shlex
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -76,7 +78,7 @@ class Assembly:
         )
         return Done(
             outputs.result,
-            tuple(map(self._in_words, range(len(channels)))),
+            (*map(self._in_words, range(len(channels))), *self._how_to_repeat(outputs.report)),
             tuple(one.text for one in warnings),
             notes,
             descriptions,
@@ -129,9 +131,27 @@ class Assembly:
             parts.append(f"ISNR {result.metrics.isnr:.2f} dB")
         return self._layout.heading(self._layout.channels[c]) + ", ".join(parts)
 
+    def _how_to_repeat(self, report: Path) -> tuple[str, ...]:
+        """The options that give this very result with no search. Options cannot tell channels or frames apart."""
+        if not any(model.candidates for model in self._models):
+            return ()
+        if len(self._results) > 1:
+            return (f"to repeat it exactly, give --same-as {shlex.quote(str(report))}",)
+        (model,), (channel,) = self._models, self._layout.channels
+        found, recipe = model.parameters, channel.recipe
+        options = f"--lambda {found.lam:.10g} --anisotropy {found.anisotropy:.10g}"
+        options += "" if recipe.angles else f" --direction {found.direction}"
+        options += f" --penalty {model.penalty} --preset {recipe.release} --dims {recipe.dims}"
+        options += " --stencil centred" * (recipe.periodic and recipe.centred) + " --strength 1" * (
+            recipe.strength != 1
+        )
+        return (f"to repeat it exactly, add {options}",)
+
     def _report(self, job: Job, fingerprint: dict[str, Any], size: int, warnings: list[Notice]) -> dict[str, Any]:
         request, series, image = job.request, self._series, self._source.image
         reference = {"reference": str(request.reference), "reference_sha256": request.reference_sha256}
+        typed, used = request.settings.as_config(), self._source.request.settings.as_config()
+        changes = {key: used.get(key) for key in typed if used.get(key) != typed[key]}
         return {
             "version": __version__,
             "input": {
@@ -151,7 +171,8 @@ class Assembly:
                 "files": [member.name for member in image.files],
             },
             "output": {"name": job.outputs.result.name, "bytes": size, "dtype": self._dtype.name},
-            "settings": request.settings.as_config(),
+            "settings": typed,
+            **({"adapted_settings": changes} if changes else {}),
             "dims": self._layout.dims,
             "depth_axis": self._depth,
             "device": ", ".join(sorted(self._devices)) or request.device,
@@ -172,8 +193,10 @@ class Assembly:
         psf, noise = model.psf, model.camera.noise
         return {
             "name": channel.name,
+            "wavelength_um": self._series.optics[channel.number].wavelength_um if self._series.optics else None,
             **describe(model.parameters),
             "penalty": model.penalty,
+            "preset": channel.recipe.release,
             "light": model.intensity,
             "background": model.camera.background,
             "gain": model.camera.gain,

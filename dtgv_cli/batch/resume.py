@@ -17,8 +17,16 @@ from dtgv_cli.io.json_report import DamagedReport, NotAReport, Report, read_repo
 from dtgv_cli.io.signatures import is_preview, is_result, is_standard_error
 
 # The settings that an earlier release did not have, with the values under which its results count as finished.
-_NEWER_SETTINGS = {"dims": ("auto", 2), "gain": ("auto",), "no_data": ("auto", "none"), "saturation": ("auto", "none")}
-_NEWER_SETTINGS |= {"aberration": ("auto", "none"), "penalty": ("auto", "linear")}
+_NEWER_SETTINGS: dict[str, tuple[object, ...]] = {
+    "dims": ("auto", 2),
+    "gain": ("auto",),
+    "no_data": ("auto", "none"),
+    "saturation": ("auto", "none"),
+    "aberration": ("auto", "none"),
+    "penalty": ("auto", "linear"),
+    "strength": (1.0,),
+    "preset": ("auto", "0.3"),
+}
 
 
 class OtherResult(InputError):
@@ -140,6 +148,11 @@ def finished_series(path: Path, members: Sequence[Path], outputs: Outputs, reque
     except InputError:
         return []
     return found
+
+
+def is_result_of(report: Report, path: Path, members: Sequence[Path], outputs: Outputs) -> bool:
+    """Whether the report's result is there, and was made from the data that the input holds now."""
+    return _is_whole(report, outputs.result) and is_unchanged(report.content["input"], path, members)
 
 
 def tidy(outputs: Outputs) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from dtgv_cli.batch.inputs import Outputs
 from dtgv_cli.batch.tasks import Demand, Request
 from dtgv_cli.errors import DtgvError, InputError, SettingError
+from dtgv_cli.io.adaptation import adapted
 from dtgv_cli.io.dark_frame import read_dark_planes
 from dtgv_cli.io.digests import sha256
 from dtgv_cli.io.images.reader import ImageFile, open_image
@@ -36,6 +37,7 @@ class Source:
     image: ImageFile
     series: Series
     request: Request
+    """With the settings as they were adapted to this image."""
     restoration: Restoration
     truth: Series | None
 
@@ -72,7 +74,9 @@ def check_request(request: Request) -> None:
 
 @contextmanager
 def open_source(image: ImageFile, number: int, request: Request, room: Room | None = None) -> Iterator[Source]:
-    series, settings = image.series[number], request.settings
+    series = image.series[number]
+    settings, changes = adapted(request.settings, series)
+    request = request.with_settings(settings)
     blurs = [
         GivenPsf(psf_dims(spec, series.channel_count), partial(_load_psf, spec, digest, raw=settings.raw_psf))
         for spec, digest in zip(settings.psf, request.psf_sha256, strict=True)
@@ -88,7 +92,7 @@ def open_source(image: ImageFile, number: int, request: Request, room: Room | No
                     f"{len(reference.series)}; give a reference with as many, or with one"
                 )
             truth = reference.series[number if len(reference.series) > 1 else 0]
-        layout = Layout(series, settings, blurs, truth, _dark_frames(request, series))
+        layout = Layout(series, settings, blurs, truth, _dark_frames(request, series), changes)
         one_frame = [side for side in layout.frame_shape[:-2] if side > 1]
         if truth and (
             truth.plane_shape != series.plane_shape or _stacking(truth) not in (one_frame, _stacking(series))

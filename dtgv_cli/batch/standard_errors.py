@@ -23,18 +23,8 @@ from dtgv_cli.restoration.uncertainty import ErrorPart, JoinedError, error_warni
 
 def job_for_error(job: Job) -> Job:
     """With all that the result's run chose, and for the input as that run read it."""
-    report, request = read_report(job.outputs.report), job.request
-    settings = repeating(report, request.settings)
-
-    def for_each_channel(digests: tuple[str | None, ...], count: int) -> tuple[str | None, ...]:
-        return (digests * count)[-count:]
-
-    request = replace(
-        request,
-        settings=settings,
-        psf_sha256=for_each_channel(request.psf_sha256, len(settings.psf)),
-        background_sha256=for_each_channel(request.background_sha256, len(settings.backgrounds)),
-    )
+    report = read_report(job.outputs.report)
+    request = job.request.with_settings(repeating(report, job.request.settings))
     fingerprint = {key: report.content["input"].get(key) for key in ("stamp", "sha256", "set_sha256")}
     return replace(job, request=request, need=Need.ERROR, fingerprint=fingerprint)
 

@@ -5,7 +5,7 @@ A job gives one result. It is carried out in tasks, each of which any worker can
 
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any
@@ -36,12 +36,23 @@ class Request:
     """Whether this version does better than the earlier one whose result is there, so that --update replaces it."""
     device: str = "cpu"
 
+    def with_settings(self, settings: Settings) -> "Request":
+        """Other settings for the same PSF files and dark frames, which they may name in another order."""
+        digests = dict(zip(self.settings.psf, self.psf_sha256, strict=True))
+        of_dark = dict(zip(self.settings.backgrounds, self.background_sha256, strict=False))
+        dark_digests = tuple(map(of_dark.get, settings.backgrounds))
+        psf_digests = tuple(map(digests.get, settings.psf))
+        return replace(
+            self, settings=settings, psf_sha256=psf_digests, background_sha256=dark_digests * any(dark_digests)
+        )
+
     @property
     def files(self) -> dict[Path, str]:
         """The files that it reads, and what each is."""
         psfs = {Path(spec): "the PSF" for spec in self.settings.psf if is_file_spec(spec)}
         dark_frames = dict.fromkeys(map(Path, self.settings.dark_frames), "the dark frame")
-        return psfs | dark_frames | ({self.reference: "the reference"} if self.reference else {})
+        others = (self.reference, "the reference"), (self.settings.same_as, "the report of --same-as")
+        return psfs | dark_frames | {Path(path): role for path, role in others if path}
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ from dtgv_cli.model.recipe import Recipe
 _LEAST_GAMMA = 1e-10
 # A missing pixel is filled in from at most this many rows away.
 _FILL_REACH = 8
+# Two estimates of one gain differ by less than this factor.
+_SAME_GAIN = 1.5
 # From this Σ psf² on, which is a Gaussian of σ = 0.55, the task is denoising.
 _LEAST_SHARPNESS_OF_DENOISING = 0.3
 
@@ -46,6 +48,21 @@ class Camera:
             background = measured.offset() if measured else 0.0
         noise = fit_noise_model(measured, background, None if isinstance(gain, str) else gain, shifts=shifts)
         return cls.with_noise(background, noise)
+
+    def like(self, earlier: NoiseModel, measured: Noise | None, shifts: bool) -> Self:
+        """With the data term of an earlier image, so that the two compare, and with its gain unless this one differs.
+
+        The rest of the noise stays this image's own, since its standard error and its residual depend on that.
+        """
+        own = self.noise
+        if own is None or (own.is_hidden and not earlier.is_hidden):
+            return self.with_noise(self.background, earlier)
+        if (own.kind == "even") != (earlier.kind == "even"):
+            return self
+        ratio = own.gain / earlier.gain if earlier.gain else 1.0
+        if ratio != 1 and 1 / _SAME_GAIN < ratio < _SAME_GAIN:
+            own, ratio = fit_noise_model(measured, self.background, earlier.gain, shifts=shifts) or own, 1.0
+        return self.with_noise(self.background, replace(own, kind=earlier.kind, shift=ratio * earlier.shift))
 
     @classmethod
     def with_noise(cls, background: float, noise: NoiseModel | None) -> Self:

@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -45,11 +46,17 @@ def shipped_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
-def load_config(name_or_path: str) -> Config:
-    """Read and check a config. Paths in it are taken from its own folder."""
+def load_config(name_or_path: str, *, as_same_as: bool = False) -> Config:
+    """Read and check a config. Paths in it are taken from its own folder.
+
+    The report of a run with `same_as` holds all that it took over, and so stands for `same_as` itself. The other report
+    may have changed since. `as_same_as` gives its settings instead.
+    """
     path = _find(name_or_path)
     text = _read_text(path)
     entries = _json_entries(text, path)
+    if not as_same_as and any(entry.name == "same_as" for entry in entries or ()) and _is_report(text):
+        return Config({"same_as": str(path.absolute())}, path)
     values: dict[str, Any] = {}
     seen: dict[str, _Entry] = {}
     for entry in _yaml_entries(text, path) if entries is None else entries:
@@ -101,6 +108,12 @@ def _too_large(path: Path) -> SettingError:
 
 def _too_deep(path: Path, line: int | None) -> SettingError:
     return _error(path, line, f"is nested more than {MAX_CONFIG_DEPTH} deep; {_FORM}")
+
+
+def _is_report(text: str) -> bool:
+    with suppress(ValueError):
+        return isinstance(top := json.loads(text), dict) and "schema" in top and "settings" in top
+    return False
 
 
 def _json_entries(text: str, path: Path) -> list[_Entry] | None:

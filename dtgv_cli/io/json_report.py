@@ -15,6 +15,9 @@ from dtgv_cli.io.atomic import Claim, atomic_write
 SCHEMA = 1
 FAILURE_PREFIX = ".dtgv-failed-"
 _REPORT_START = b'"schema"'
+_START_BYTES = 1024
+# These are white space, byte order marks, and the zeros of UTF-16.
+_BEFORE_THE_BRACE = b" \t\r\n\xef\xbb\xbf\xff\xfe\x00"
 _NUMBER, _NUMBER_OR_NULL = (int, float), (int, float, type(None))
 # What a reader may rely on. A list gives the form of each of its items.
 _FORM: dict[str, Any] = {
@@ -112,7 +115,10 @@ def read_report(path: Path) -> Report:
     try:
         if path.exists() and not path.is_file():
             raise foreign
-        text = path.read_bytes()
+        with path.open("rb") as file:
+            text = file.read(_START_BYTES)
+            # An image that was given in its place may be too large to read.
+            text += file.read() if text.lstrip(_BEFORE_THE_BRACE).startswith(b"{") else b""
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check its name and permissions") from None
     remedy = "restore its image again with --overwrite"

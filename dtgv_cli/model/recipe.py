@@ -40,6 +40,8 @@ class Preset:
 
 
 DEFAULT = Preset("default", (Correction.FAINT_SPOTS, Correction.TOTAL_FLUX))
+RELEASE_0_3 = replace(DEFAULT, name="0.3")
+"""Volumes, and planes under the square-root penalty, as 0.3.0 restored them."""
 RELEASE_0_2 = Preset(
     "0.2",
     (Correction.EXPLAINED_FLUX, Correction.STRONG_RESIDUAL),
@@ -63,6 +65,8 @@ class Recipe:
     z_ratio: float
     """The z step over the pixel size."""
     real: np.dtype
+    release: str
+    """The value of `--preset` that selects these presets."""
     preset: Preset
     linear_preset: Preset
     """What takes the place of `preset` if the image turns out to call for the linear penalty."""
@@ -82,6 +86,7 @@ class Recipe:
     penalty_is_open: bool
     """Whether the linear penalty may still take the place of the square root."""
     lam: float | None
+    strength: float
     lam_intensity: float | None
     """The intensity scale at which the λ of an earlier run held. A typed λ holds at every intensity."""
     direction: str | None
@@ -105,11 +110,18 @@ class Recipe:
         """What an `earlier` run chose for the channel counts as given, and keeps that run's preset."""
         settings = settings or Settings()
         centred, rho = settings.centred, _unless_auto(settings.rho)
-        # A plane with a typed λ keeps the linear penalty, for which that λ was meant.
-        takes_root = centred and rho is None and (dims == 3 or settings.lam == "auto")
+        # A plane with a typed λ keeps the model, and with it the linear penalty, for which that λ was meant.
+        keeps_its_result = dims == 2 and settings.lam != "auto"
+        release = earlier.preset if earlier else settings.preset
+        release = ("0.3" if keeps_its_result else "0.4") if release == "auto" else release
+        has_own_model = centred and rho is None
+        takes_root = has_own_model and not (keeps_its_result and release == "0.3")
         penalty = (earlier and earlier.penalty) or settings.penalty
         square_root = takes_root if penalty == "auto" else penalty == "root"
-        linear_preset = DEFAULT if dims == 3 else _preset_of_linear_plane(settings, centred)
+        preset = linear_preset = DEFAULT if release == "0.4" else RELEASE_0_3
+        if dims == 2 and not (has_own_model and release == "0.4"):
+            linear_preset = _preset_of_linear_plane(settings, centred)
+        has_shift = bool(earlier and earlier.noise and earlier.noise.shift)
 
         direction = (earlier and earlier.direction) or settings.direction
         angles = () if isinstance(direction, str) else tuple(np.atleast_1d(direction).tolist())
@@ -119,17 +131,19 @@ class Recipe:
             dims=dims,
             z_ratio=z_ratio,
             real=np.dtype(settings.precision),
-            preset=DEFAULT if square_root else linear_preset,
+            release=release,
+            preset=preset if square_root else linear_preset,
             linear_preset=linear_preset,
             no_data=settings.no_data,
             saturation=settings.saturation,
-            models_camera=square_root or bool(earlier and earlier.noise and earlier.noise.shift),
+            models_camera=square_root or has_shift or (has_own_model and release == "0.4"),
             periodic=settings.boundary == "periodic",
             centred=centred,
             alphas=settings.alphas,
             square_root=square_root,
             penalty_is_open=square_root and penalty == "auto",
             lam=_unless_auto((earlier and earlier.lam) or settings.lam),
+            strength=settings.strength,
             lam_intensity=earlier.light if earlier else None,
             noise=earlier.noise if earlier else None,
             repeats_a_run=earlier is not None,

@@ -67,15 +67,15 @@ class Chooser:
             warnings += check_psf_direction(psf, patches, recipe, backend)
         square_root, intensity = (
             recipe.square_root and not found.prefers_linear,
-            found.intensity or recipe.lam_intensity,
+            found.intensity or self._earlier_intensity,
         )
         model = ChannelModel(found.parameters, camera, psf, square_root, intensity, found.candidates, warnings)
         if found.intensity and is_single:
             # λ is stated for the frame's own intensity, so that it is the very number that the frame is solved with.
             summary = self._summary(0, psf, backend)
             intensity = summary.statistics.intensity_scale
-            return replace(model, parameters=model.parameters_for(summary), intensity=intensity)
-        return model
+            model = replace(model, parameters=model.parameters_for(summary), intensity=intensity)
+        return replace(model, parameters=replace(model.parameters, lam=model.parameters.lam * recipe.strength))
 
     def estimated_psf(self, backend: Backend) -> Psf:
         if self._psf.source != "estimated":
@@ -101,6 +101,14 @@ class Chooser:
         """Even noise calls for the square root of the image plus a large constant, which is the linear penalty."""
         recipe = self._frame.recipe
         return recipe.with_linear_penalty() if self._camera.is_even and recipe.penalty_is_open else recipe
+
+    @property
+    def _earlier_intensity(self) -> float | None:
+        """The intensity scale at which an earlier run's λ held, for as many photons under this image's gain."""
+        recipe, own = self._frame.recipe, self._camera.noise
+        if recipe.lam_intensity and recipe.noise and recipe.noise.gain and own and own.gain:
+            return recipe.lam_intensity * own.gain / recipe.noise.gain
+        return recipe.lam_intensity
 
     def _sample_without(self, stripes: Stripes | None) -> Sample:
         frames = self._frames
@@ -148,7 +156,7 @@ class Chooser:
         recipe = self._frame.recipe
         camera = Camera.of(self._noise, *self._given, recipe.models_camera)
         if recipe.noise:
-            camera = Camera.with_noise(camera.background, NoiseModel(*recipe.noise))
+            camera = camera.like(NoiseModel(*recipe.noise), self._noise, recipe.models_camera)
         return replace(camera, stripes=self._removed_stripes)
 
     def _summary(self, position: int, psf: Psf, backend: Backend) -> FrameSummary:

@@ -36,6 +36,12 @@ def camera_warnings(
             f"its darkest parts lie at {noise.floor:.4g} with less noise than so many photons give, which suggests a "
             f"camera offset near {offset:.3g}; use --background auto, or give the level of a dark frame",
         )
+    if recipe.noise and recipe.noise.gain and camera.gain and abs(math.log2(camera.gain / recipe.noise.gain)) > 1:
+        yield Notice(
+            "other-gain",
+            f"its gain is about {camera.gain:.3g}, and that of the run of --same-as was {recipe.noise.gain:.3g}, so "
+            "their intensities do not compare; check the camera's mode, and that --background suits this one",
+        )
     if camera.noise and camera.noise.is_hidden and is_denoising(psf) and recipe.lam is None:
         yield Notice(
             "hidden-noise",

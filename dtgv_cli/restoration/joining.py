@@ -21,8 +21,9 @@ class Joined:
 
     def __init__(self, frame: Frame, model: ChannelModel, parts: Sequence[Part]) -> None:
         self._frame, self._parts = frame, parts
-        # A typed λ may smooth as much as it likes.
-        self._is_judged = model.intensity is not None and not is_denoising(model.psf.kernel)
+        # A typed λ, or a low strength, may smooth as much as it likes.
+        self._is_judged = model.intensity is not None and frame.recipe.strength >= 1
+        self._is_judged &= not is_denoising(model.psf.kernel)
         self._is_even = model.camera.is_even
         self._flux_factor = flux_factor(np.sum([part.flux for part in parts], axis=0))
         parameters, direction, fits = (

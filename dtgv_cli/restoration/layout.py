@@ -100,12 +100,13 @@ class Layout:
         blurs: Sequence[GivenPsf],
         truth: Stack | None = None,
         dark_frames: Mapping[str, Sequence[np.ndarray]] | None = None,
+        warnings: Sequence[Notice] = (),
     ) -> None:
         self._stack, self.settings, self._truth = stack, settings, truth
         size, count = settings.pixel_size_um, stack.channel_count
         self.pixel_size_um = (size, size) if size else stack.pixel_size_um
         self.z_step_um = settings.z_step_um or stack.z_step_um
-        self.warnings: list[Notice] = []
+        self.warnings = list(warnings)
         """About the stack as a whole."""
         self.depth_axis = self._find_depth_axis(blurs)
         depth = (stack.sizes[self.depth_axis],) if self.depth_axis else ()
@@ -269,11 +270,6 @@ class Layout:
 
     def _check_settings(self) -> None:
         settings = self.settings
-        if settings.earlier and len(settings.earlier) != self._stack.channel_count:
-            raise InputError(
-                f"it has {self._stack.channel_count} channels, and the run of --same-as had {len(settings.earlier)}; "
-                "give the report of an image with the same channels"
-            )
         if self.depth_axis and (settings.direction == "hough" or not settings.centred):
             what = "--direction hough" if settings.direction == "hough" else "the paper's stencil"
             raise InputError(f"{what} is for planes alone; give --dims 2, or --stencil centred and another --direction")
