@@ -3,7 +3,7 @@
 python benchmarks/fit.py penalties backward|centred [SCENES]
 python benchmarks/fit.py guess centred [SCENES]
 
-It prints the table for solver/rho.py, or the row for selection/cross_validation.py, and how far the present
+It prints the table for solver/rho.py, or the row for selection/guess.py, and how far the present
 and the new constants lie from each scene's own best. A run takes a few minutes.
 """
 
@@ -14,6 +14,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from common import descend
 from scenes import KINDS, draw
 from scipy import ndimage
 from scipy.signal import fftconvolve
@@ -25,8 +26,7 @@ from dtgv_cli.model.build import build_problem
 from dtgv_cli.model.parameters import Parameters
 from dtgv_cli.model.problem import Schedule
 from dtgv_cli.model.recipe import Recipe
-from dtgv_cli.selection.cross_validation import GUESS, guess_bases, guess_lam
-from dtgv_cli.selection.search import descend
+from dtgv_cli.selection.guess import GUESS, guess_bases, guess_lam
 from dtgv_cli.settings import Settings
 from dtgv_cli.solver.backends import CompiledBackend
 from dtgv_cli.solver.blurs.convolution import Convolution
@@ -70,7 +70,7 @@ def best_lam(_: str, seed: int) -> tuple[list[float], list[float]]:
         image = observation.in_input_units(solution.u, flux_factor(flux_sums(observation, solution.blurred)))
         return float(np.sum((image - truth) ** 2))
 
-    found = descend(error, guess_lam(observation.statistics, 2), 2, 1e-3, 1e6)
+    found = descend(error, guess_lam(observation), 2, 1e-3, 1e6)
     return [1, *np.log(guess_bases(observation.statistics))], [math.log(found)]
 
 
@@ -80,7 +80,7 @@ def best_penalties(law: str, seed: int) -> tuple[list[float], list[float]]:
     observation, blur, _ = exposure(seed)
     kind = str(random.choice(["none", "global", "local"]))
     a = 1.0 if kind == "none" else math.exp(random.uniform(math.log(0.06), 0))
-    parameters = Parameters.as_smooth_as(guess_lam(observation.statistics, 2) * random.lognormal(0, 0.4), kind, a)
+    parameters = Parameters.as_smooth_as(guess_lam(observation) * random.lognormal(0, 0.4), kind, a)
     problem = build_problem(observation, blur, parameters, Recipe.of(Settings(stencil=law, penalty="linear")))
     if kind == "local":
         pilot = solve_pilot(problem, CompiledBackend())

@@ -68,9 +68,9 @@ def _bundles(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
     """Bands of uneven width and brightness along one gently bent direction, as in tendon, muscle or wood."""
     (*_, y, x), angle, bend = np.indices(shape), random.uniform(0, np.pi), random.uniform(0, 4)
     across = x * np.cos(angle) + y * np.sin(angle) + bend * np.sin((y * np.cos(angle) - x * np.sin(angle)) / 30)
-    evenness = random.choice([3, 3, 100])
-    levels = random.random(900) + (evenness > 3) * (np.arange(900) % 2)
-    lengths = np.ceil(4 * random.uniform(2, 14) * random.gamma(evenness, 1 / evenness, 900)).astype(int)
+    gamma_shape = random.choice([3, 3, 100])
+    levels = random.random(900) + (gamma_shape > 3) * (np.arange(900) % 2)
+    lengths = np.ceil(4 * random.uniform(2, 14) * random.gamma(gamma_shape, 1 / gamma_shape, 900)).astype(int)
     profile = ndimage.gaussian_filter1d(np.repeat(levels, lengths), 4 * random.uniform(0.3, 1.3))
     return np.interp(4 * (across - across.min()), np.arange(profile.size), profile)
 

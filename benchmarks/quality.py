@@ -9,13 +9,12 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import skimage.data
-from common import isnr, print_table
+from common import descend, isnr, print_table
 from held_out import held_out_scenes
 from scipy.signal import fftconvolve
 
 from dtgv_cli import restore
 from dtgv_cli.io.psf_file import load_psf
-from dtgv_cli.selection.search import descend
 from dtgv_cli.simulation.camera import expose
 from dtgv_cli.simulation.phantom import fibre_phantom
 

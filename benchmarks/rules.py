@@ -19,7 +19,6 @@ from common import isnr, print_table
 from microscope import VOXEL, Microscope, gain_db
 from scenes import draw
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from dtgv_cli import restore
 from dtgv_cli.model.plane_field import plane_field
@@ -29,16 +28,16 @@ STACK, SHAPES = (20, 48, 48), {2: (144, 144), 3: (36, 64, 64)}
 
 
 def drawn(
-    *kinds: str, blur: float = 2.0, photons: float = 100, dims: int = 2, measure=isnr, **settings
+    *kinds: str, blur: float = 2.0, photons: float = 100, dims: int = 2, told: float = 1.0, measure=isnr, **settings
 ) -> Callable[[], float]:
-    """Under a Gaussian blur."""
+    """Under a Gaussian blur, whose width dtgv is `told` as so many times the true one."""
 
     def score() -> float:
         gains, inside = [], (slice(8, -8),) * dims
         for seed, kind in enumerate(kinds, 50):
             random, truth = np.random.default_rng(seed), photons * draw(kind, SHAPES[dims], seed)
             counts = random.poisson(ndimage.gaussian_filter(truth, blur))[inside]
-            psf = "gauss:" + ",".join([str(blur)] * dims) if blur else "none"
+            psf = "gauss:" + ",".join([str(told * blur)] * dims) if blur else "none"
             gains.append(measure(restore(counts, psf, dims=dims, **settings).image, counts, truth[inside]))
         return float(np.mean(gains))
 
@@ -69,16 +68,6 @@ def faint_spots() -> float:
     return float(10 * np.log10(np.sum(image[distance <= 4] - image[distance > 8].mean()) / points.sum()))
 
 
-def packed() -> float:
-    """Balls of about twice the PSF's width, in a confocal stack."""
-    random, shape, inside = np.random.default_rng(52), (40, 72, 72), (slice(6, -6),) * 3
-    centres = np.mgrid[0:72:11, 0:72:11, 0:72:11].reshape(3, -1).T
-    distance = KDTree(centres + random.uniform(-1, 1, centres.shape)).query(np.indices(shape).reshape(3, -1).T)[0]
-    truth = ndimage.gaussian_filter(3 + 40.0 * (distance < 4.7).reshape(shape), 0.7)
-    counts = random.poisson(ndimage.gaussian_filter(truth, (3, 1.4, 1.4)))[inside]
-    return isnr(restore(counts, "gauss:1.4,1.4,3", dims=3).image, counts, truth[inside])
-
-
 CONFOCAL, DENSE = drawn(*2 * ("fibres", "spots", "nuclei"), photons=30, dims=3), stacks("dense fibres", 1000)
 # For each rule: what it is scored on, and the name and the value that switch it off.
 RULES: dict[str, tuple[str, Callable[[], float], str, object]] = {
@@ -96,7 +85,12 @@ RULES: dict[str, tuple[str, Callable[[], float], str, object]] = {
         "selection.search._SOUND_RESIDUAL",
         1e9,
     ),
-    "linear": ("packed balls in a volume", packed, "selection.search._FILLED", 1e9),
+    "distrust": (
+        "planes, a PSF 15% too wide",
+        drawn("fibres", "spots", "nuclei", "textures", photons=1000, told=1.15),
+        "selection.search._DISTRUST_IN_PLANES",
+        0.0,
+    ),
     "edges": ("dim confocal stacks", CONFOCAL, "model.volume_field.EDGE_POWER", 0.0),
     "confidence": (
         "spots in planes",
@@ -104,8 +98,6 @@ RULES: dict[str, tuple[str, Callable[[], float], str, object]] = {
         "model.problem.plane_field",
         lambda image, threads, periodic, _: plane_field(image, threads, periodic),
     ),
-    "bend": ("spots in volumes", drawn(*6 * ("spots",), photons=300, dims=3), "model.volume_field._BEND_OF_SPOTS", 1e9),
-    "restoring": ("dim confocal stacks", CONFOCAL, "selection.search._RESTORING_FACTOR", 1.0),
     "flux": (
         "the light of dim planes",
         drawn("fibres", "spots", "nuclei", photons=3, measure=kept_light),
@@ -118,12 +110,6 @@ RULES: dict[str, tuple[str, Callable[[], float], str, object]] = {
         drawn("fibres", "nuclei", "textures", blur=0, photons=0.3, dims=3),
         "model.pooling._POOLED_BELOW",
         0.0,
-    ),
-    "excess": (
-        "dim volumes, no blur",
-        drawn("fibres", "nuclei", "textures", blur=0, photons=3, dims=3),
-        "selection.search._EXCESS_COST_WITHOUT_BLUR",
-        -0.003,
     ),
 }
 

@@ -123,9 +123,9 @@ def main() -> int:
 
     print_table(("dims", "scene", "photons", "blur", "camera", "seed", "ISNR", "best Gaussian", "verdict"), rows())
     broken, warned = (sum(o.verdict == verdict for o in outcomes) for verdict in ("BREAKS THE RULE", "warned"))
-    lead = np.mean([outcome.isnr - outcome.gaussian_isnr for outcome in outcomes])
+    advantage = np.mean([outcome.isnr - outcome.gaussian_isnr for outcome in outcomes])
     print(f"\n{broken} of {len(outcomes)} cases break the rule, and {warned} more fall short with a warning.")
-    print(f"On average the result is {lead:.2f} dB above the best Gaussian filter.")
+    print(f"On average the result is {advantage:.2f} dB above the best Gaussian filter.")
     return int(broken > 0)
 
 

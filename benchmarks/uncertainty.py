@@ -92,8 +92,8 @@ def times() -> Iterator[list[str]]:
         for side, flags in ((512, ""), (2048, ""), (2048, given)):
             tifffile.imwrite(path := Path(folder, "in.tif"), large_exposure((side, side)))
             command = *DTGV, "restore", path, "--psf", "gauss:2", "--overwrite", *flags.split()
-            plain = min(seconds_of(*command) for _ in range(2))
-            yield [f"{side}² {flags}", f"{plain:.1f}", f"{seconds_of(*command, '--uncertainty') / plain:.2f}"]
+            without = min(seconds_of(*command) for _ in range(2))
+            yield [f"{side}² {flags}", f"{without:.1f}", f"{seconds_of(*command, '--uncertainty') / without:.2f}"]
 
 
 def main() -> None:

@@ -122,8 +122,8 @@ def test_the_metrics_are_the_papers():
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 def test_rho_changes_the_way_and_not_the_result(boundary):
     model = {"lam": 8, "direction": 30, "anisotropy": 0.4, "boundary": boundary, "tol": 0, "max_iter": 2500}
-    automatic, plain = (restore(COUNTS, "gauss:1", rho=rho, **model).image[4:-4, 4:-4] for rho in ("auto", 10))
-    assert distance(automatic, plain) < 2e-3
+    automatic, fixed = (restore(COUNTS, "gauss:1", rho=rho, **model).image[4:-4, 4:-4] for rho in ("auto", 10))
+    assert distance(automatic, fixed) < 2e-3
 
 
 @pytest.mark.parametrize(

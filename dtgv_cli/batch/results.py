@@ -205,7 +205,9 @@ class Assembly:
                 name: getattr(psf, name) for name in ("source", "fwhm_px", "description", "spec", "aberration_waves")
             },
             "residual": mean_residual(result for (c, _), result in self._results.items() if c == channel.number),
-            "candidates": [describe(one.model) | {"score": one.score} for one in model.candidates],
+            "candidates": [
+                describe(one.model) | {"penalty": one.penalty, "score": one.score} for one in model.candidates
+            ],
         }
 
     def _describe_plane(self, index: Index) -> dict[str, Any]:

@@ -16,17 +16,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-# A block has this side in pixels. At most so many are sampled, and fewer than so many tell nothing.
-_SIDE = 8
-_MOST_BLOCKS = 6000
+from dtgv_cli.camera.correlation import (
+    RESAMPLED,
+    WHITE,
+    Correlation,
+    draw_correlated,
+    is_grain_of_camera,
+    is_smooth,
+    measure_correlation,
+    response,
+)
+from dtgv_cli.camera.polynomials import BASIS, DEGREE, SIDE, degrees, power_of, sample_blocks
+
+# Fewer blocks than this tell nothing.
 _LEAST_BLOCKS = 16
-_BASIS = np.linalg.qr(np.vander(np.linspace(-1, 1, _SIDE), increasing=True))[0].T
-_DEGREE = np.add.outer(np.arange(_SIDE), np.arange(_SIDE))
-# These are masks of the middle and the high degrees. The second pair is for scenes so sharp that they reach into the
-# first.
-_BANDS = [((low <= _DEGREE) & (high > _DEGREE), high <= _DEGREE) for low, high in ((5, 8), (9, 12))]
-# Linear interpolation gives neighbours a correlation of up to 0.5, and second neighbours none.
-_RESAMPLED = 0.56, 0.05
+# Each pair has the degrees that pick the smoothest blocks, and those that measure the noise.
+_BANDS = degrees(5, 8), degrees(8)
+# A sharp scene reaches into those, and leaves only the highest.
+_HIGH_BANDS = degrees(9, 12), degrees(12)
+# A filter has taken the high degrees out of its noise, which shows only in lower ones.
+_LOW_BANDS = degrees(2, 5), degrees(5, 9)
+# Unless noise alone was measured at this share of the levels, the noise is hidden.
+_LEAST_PURE_SHARE = 0.3
 # Blocks whose middle degrees have this many times the power of the high ones show the scene, and not only noise.
 _MOST_DETAIL = 2.0
 # A variance has at least this relative error, however many blocks measure it.
@@ -46,10 +57,6 @@ _LEAST_READ_SHARE = 0.15
 # A shift of this many times an image's range makes the Poisson term as good as a sum of squares.
 EVEN_SHIFT = 4.0
 
-Correlation = tuple[tuple[float, float], tuple[float, float]]
-"""Of the noise at lags 1 and 2: down the columns, then along the rows."""
-WHITE: Correlation = ((0.0, 0.0), (0.0, 0.0))
-
 
 @dataclass(frozen=True)
 class Noise:
@@ -66,6 +73,8 @@ class Noise:
     """
     correlation: Correlation
     dark_blocks: np.ndarray
+    is_of_camera: bool = False
+    """Whether it is known to be the camera's, however smooth it is."""
 
     @property
     def floor(self) -> float:
@@ -161,6 +170,10 @@ class NoiseModel:
         """Of one pixel, whose expected value lies `signal` above the background."""
         return self.kept_share * np.maximum(self.gain * signal + self.dark_variance, self.least_variance)
 
+    def unbiased_variance(self, signal: np.ndarray) -> np.ndarray:
+        """The same from a noisy `signal`. A floor would raise its mean, where the noise takes it below that."""
+        return self.kept_share * np.maximum(self.gain * signal + self.dark_variance, 0)
+
     def photons(self, signal: float) -> float:
         """How many photons would have the same ratio of signal to noise."""
         variance = float(self.variance(np.array(signal))) / self.kept_share
@@ -168,14 +181,7 @@ class NoiseModel:
 
     def draw_noise(self, signal: np.ndarray, seed: int) -> np.ndarray:
         """Gaussian noise with the camera's variance and correlation."""
-        noise = np.random.default_rng(seed).standard_normal(signal.shape)
-        for axis, (first, second) in zip((-2, -1), self.correlation, strict=True):
-            if first:
-                noise = noise.swapaxes(axis, -1)
-                k = 2 * np.pi * np.fft.rfftfreq(noise.shape[-1])
-                response = np.sqrt(np.maximum(1 + 2 * first * np.cos(k) + 2 * second * np.cos(2 * k), 0))
-                noise = np.fft.irfft(np.fft.rfft(noise) * response, noise.shape[-1]).swapaxes(axis, -1)
-        return noise * np.sqrt(self.variance(signal))
+        return draw_correlated(self.correlation, signal.shape, seed) * np.sqrt(self.variance(signal))
 
 
 def fit_noise_model(
@@ -187,7 +193,8 @@ def fit_noise_model(
     """
     if noise is None:
         return NoiseModel(gain, 0.0, 0.0, WHITE, False) if gain else None
-    is_hidden = not gain and (noise.pure_share < 0.3 or _is_smooth(noise.correlation))
+    may_be_texture = is_smooth(noise.correlation) and not noise.is_of_camera
+    is_hidden = not gain and (noise.pure_share < _LEAST_PURE_SHARE or may_be_texture)
     most_shift = EVEN_SHIFT * noise.span * shifts
     if not gain and not is_hidden and noise.is_even(background):
         variance = float(np.average(noise.variances[noise.is_pure], weights=noise.errors[noise.is_pure] ** -2))
@@ -207,27 +214,35 @@ def fit_noise_model(
     return replace(model, kind="read", shift=min(dark / gain, most_shift))
 
 
-def measure_noise(images: Sequence[np.ndarray], *, spares_texture: bool = False) -> Noise | None:
+def measure_noise(
+    images: Sequence[np.ndarray], *, spares_texture: bool = False, filtered: bool = False
+) -> Noise | None:
     """From planes or volumes, with NaN for pixels to ignore. None if they are too small or have no noise.
 
-    If it `spares_texture`, what is smoother than resampled noise is taken for the scene.
+    If it `spares_texture`, what is smoother than resampled noise is taken for the scene. With `filtered` it is
+    taken for noise after all where it behaves like a camera's.
     """
     blocks, overlap = sample_blocks(images)
     # Clipping takes noise away.
     blocks = blocks[(blocks == blocks.max(initial=-np.inf)).sum(axis=(1, 2)) < 2]
     if len(blocks) < _LEAST_BLOCKS:
         return None
-    power = (_BASIS @ blocks @ _BASIS.T) ** 2
-    correlation = _correlation(blocks, power)
-    noise = _by_level(blocks, power, overlap, correlation, *_BANDS[0])
+    power = power_of(blocks)
+    correlation = measure_correlation(blocks, power)
+    noise = _by_level(blocks, power, overlap, correlation, *_BANDS)
     if noise is None:
         return None
-    # A sharp, bright scene looks like correlated noise, but not at every level. It is safer to see too little noise.
     down, along = (first for first, _ in correlation)
-    least_share = 0.75 if max(down, along) > _RESAMPLED[0] and min(down, along) > 0.3 else 0.3
-    if noise.pure_share > least_share and not (spares_texture and _is_smooth(correlation)):
+    if filtered and down and along and is_grain_of_camera(blocks, power):
+        # A filter need not be separable, and white noise may follow it. Then the high degrees say little of the rest.
+        coarse = _by_level(blocks, power, overlap, measure_correlation(blocks, power, 2), *_LOW_BANDS) or noise
+        if (purest := max(coarse, noise, key=lambda one: one.pure_share)).pure_share > _LEAST_PURE_SHARE:
+            return replace(purest, is_of_camera=True)
+    # A sharp, bright scene looks like correlated noise, but not at every level. It is safer to see too little noise.
+    least_share = 0.75 if max(down, along) > RESAMPLED and min(down, along) > 0.3 else _LEAST_PURE_SHARE
+    if noise.pure_share > least_share and not (spares_texture and is_smooth(correlation)):
         return noise
-    return _by_level(blocks, power, overlap, WHITE, *_BANDS[1]) or noise
+    return _by_level(blocks, power, overlap, WHITE, *_HIGH_BANDS) or noise
 
 
 def _by_level(
@@ -239,12 +254,12 @@ def _by_level(
     upper: np.ndarray,
 ) -> Noise | None:
     """The degrees `upper` measure the noise, in the blocks of each level that are smoothest in the degrees `lower`."""
-    response = np.outer(*map(_response, correlation))
-    middle, high = (power[:, band].sum(axis=1) / response[band].sum() for band in (lower, upper))
+    gains = response(correlation)
+    middle, high = (power[:, band].sum(axis=1) / gains[band].sum() for band in (lower, upper))
     # The level is weighted as the high degrees weigh the pixels, which favours the centre.
-    window = (_BASIS**2).T @ (upper * response) @ _BASIS**2
+    window = (BASIS**2).T @ (upper * gains) @ BASIS**2
     level = np.tensordot(blocks, window / window.sum(), 2)
-    freedom = response[upper].sum() ** 2 / np.sum(response[upper] ** 2) / overlap
+    freedom = gains[upper].sum() ** 2 / np.sum(gains[upper] ** 2) / overlap
 
     least_noise = math.sqrt(high[level <= np.quantile(level, 0.1)].mean() or high.mean())
     if least_noise <= 1e-7 * np.abs(level).max():
@@ -275,59 +290,6 @@ def estimate_offset(images: Sequence[np.ndarray]) -> float:
     return noise.offset() if noise else 0.0
 
 
-def sample_blocks(images: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
-    """Finite blocks from all over the planes, and how many of them hold each pixel. They overlap in small images."""
-    volumes = [image.reshape(-1, *image.shape[-2:]) for image in images if min(image.shape[-2:]) >= _SIDE]
-    stride = _SIDE if sum(volume.size for volume in volumes) > _MOST_BLOCKS * _SIDE**2 // 2 else _SIDE // 2
-    parts, taken, offered = [np.empty((0, _SIDE, _SIDE))], 0, 0
-    for volume in volumes:
-        grid = np.lib.stride_tricks.sliding_window_view(volume, (_SIDE, _SIDE), axis=(1, 2))[:, ::stride, ::stride]
-        count = math.prod(grid.shape[:3])
-        picks = np.random.default_rng(0).choice(count, min(count, _MOST_BLOCKS // len(volumes) + 1), replace=False)
-        parts.append(grid[np.unravel_index(np.sort(picks), grid.shape[:3])])
-        taken, offered = taken + len(picks), offered + count
-    blocks = np.concatenate(parts, dtype=np.float64)
-    # The high degrees of overlapping blocks share about half of their noise.
-    overlap = 1.0 if stride == _SIDE else 1 + taken / max(offered, 1)
-    return blocks[np.isfinite(blocks).all(axis=(1, 2))], overlap
-
-
-def _correlation(blocks: np.ndarray, power: np.ndarray) -> Correlation:
-    """From the smoothest third of the blocks that are not empty."""
-    detail = power[:, (_DEGREE > 0) & (_DEGREE < 5)].sum(axis=1)
-    varied = np.ptp(blocks, axis=(1, 2)) > 0
-    if not varied.any():
-        return WHITE
-    smoothest = blocks[varied & (detail <= np.quantile(detail[varied], 1 / 3))]
-    found = []
-    for turned in (smoothest.swapaxes(1, 2), smoothest):
-        # High degrees one way leave little of the scene, and keep the correlation the other way.
-        lines = _BASIS[6:] @ turned
-        # Each block is normalised, so that a few with detail do not decide.
-        strength = np.mean(lines**2, axis=(1, 2), keepdims=True)
-        lines /= np.sqrt(strength + np.median(strength) + 1e-300)
-        total = np.mean(lines**2)
-        first, second = (np.mean(lines[..., lag:] * lines[..., :-lag]) / total if total else 0.0 for lag in (1, 2))
-        # The correlation of noise falls off quickly. One that lasts comes from lines in the scene.
-        if first < 0.3 and first - 1.5 * max(second, 0) < max(0.05, 6 / math.sqrt(lines.size)):
-            first = 0.0
-        found.append((float(first), float(np.clip(second, -first / 2, first**2)) if first > 0.3 else 0.0))
-    return found[0], found[1]
-
-
-def _is_smooth(correlation: Correlation) -> bool:
-    """Whether it is more than resampling gives, both ways. Then a filter made it, or it is a fine texture's own."""
-    first, second = np.transpose(correlation)
-    return bool(first.min() > _RESAMPLED[0] or second.min() > _RESAMPLED[1])
-
-
-def _response(correlation: tuple[float, float]) -> np.ndarray:
-    """The power in each degree of white noise of variance 1, after a filter of sum 1 gave it this correlation."""
-    lags = np.abs(np.subtract.outer(np.arange(_SIDE), np.arange(_SIDE)))
-    covariance = np.select([lags == 0, lags == 1, lags == 2], [1.0, *correlation]) / (1 + 2 * sum(correlation))
-    return np.maximum(np.diag(_BASIS @ covariance @ _BASIS.T), 0.01)
-
-
 def _read_variance(noise: Noise, gain: float, gain_error: float) -> float:
     """In photons². Read noise is symmetric, while the third moment of photon noise equals its variance.
 
@@ -336,9 +298,9 @@ def _read_variance(noise: Noise, gain: float, gain_error: float) -> float:
     variance = noise.floor_variance / gain**2
     if noise.correlation != WHITE:
         return min(_USUAL_READ_VARIANCE, variance)
-    scene = np.kron(_BASIS, _BASIS)[(_DEGREE < 5).ravel()]
-    rest = np.eye(_SIDE**2) - scene.T @ scene
-    residuals = noise.dark_blocks.reshape(-1, _SIDE**2) @ rest / gain
+    scene = np.kron(BASIS, BASIS)[(DEGREE < 5).ravel()]
+    rest = np.eye(SIDE**2) - scene.T @ scene
+    residuals = noise.dark_blocks.reshape(-1, SIDE**2) @ rest / gain
     found = np.sum(residuals**2, axis=1) / np.sum(rest**2) - np.sum(residuals**3, axis=1) / np.sum(rest**3)
     # The standard error is doubled, since the blocks may overlap.
     error = math.hypot(2 * found.std() / math.sqrt(len(found)), variance * gain_error, 0.1)

@@ -105,6 +105,15 @@ class Observation:
         return self.statistics.intensity_scale
 
     @property
+    def white_statistics(self) -> Statistics:
+        """As they were before the noise became correlated. It then looks weaker between neighbours than it is."""
+        statistics, noise = self.statistics, self.noise
+        if noise is None or noise.is_hidden or noise.kept_share == 1:
+            return statistics
+        level = (statistics.mean - self.gamma) * self.intensity_scale - self.pedestal
+        return statistics.with_least_variance(float(noise.variance(np.array(level))) / noise.kept_share)
+
+    @property
     def is_flat(self) -> bool:
         return self.statistics.spread < 1e-6 * float(self.b.flat[0]) or not self.statistics.spread
 

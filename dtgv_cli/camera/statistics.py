@@ -71,6 +71,10 @@ class Statistics:
         levels = {name: getattr(self, name) / self.peak for name in ("peak", "mean", "spread", "noise", "roughness")}
         return replace(self, intensity_scale=self.intensity_scale * self.peak, darkness=self.darkness_at_peak, **levels)
 
+    def with_least_variance(self, variance: float) -> Self:
+        """With at least the noise that white noise of this variance has, in the input's units."""
+        return replace(self, noise=max(self.noise, math.sqrt(_WHITE_NOISE_SHARE * variance) / self.intensity_scale))
+
     @property
     def photons(self) -> float:
         """How many photons the intensity scale would be, if they made all the noise."""

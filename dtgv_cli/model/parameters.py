@@ -47,6 +47,7 @@ class Candidate:
     model: Parameters
     score: float
     """How badly it predicted held-out pixels, relative to the best candidate, which scores 1."""
+    penalty: str = "root"
 
 
 def intensity_factor(intensity: float, reference: float | None, square_root: bool, gamma: float = 0.0) -> float:

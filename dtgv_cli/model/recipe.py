@@ -35,12 +35,14 @@ class Preset:
     """Whether a noisy image gets a smoother start, and a tolerance that leaves the noise out of its contrast."""
     weighs_confidence: bool = True
     """Whether a plane's direction field is followed only where it stands clear of the noise."""
+    measures_filtered_noise: bool = True
+    """Whether noise may be as smooth as a filter leaves it. Otherwise such a grain is taken for the specimen's."""
     counts_pilot: bool = True
     """Whether the iterations of the pilot solve count towards `max_iter`."""
 
 
 DEFAULT = Preset("default", (Correction.FAINT_SPOTS, Correction.TOTAL_FLUX))
-RELEASE_0_3 = replace(DEFAULT, name="0.3")
+RELEASE_0_3 = replace(DEFAULT, name="0.3", measures_filtered_noise=False)
 """Volumes, and planes under the square-root penalty, as 0.3.0 restored them."""
 RELEASE_0_2 = Preset(
     "0.2",
@@ -48,6 +50,7 @@ RELEASE_0_2 = Preset(
     pools_photons=False,
     follows_noise=False,
     weighs_confidence=False,
+    measures_filtered_noise=False,
     counts_pilot=False,
 )
 """Planes under the linear penalty, as 0.2.0 restored them."""

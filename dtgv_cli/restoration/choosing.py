@@ -8,7 +8,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from dtgv_cli.camera.noise import Noise, NoiseModel, measure_noise
-from dtgv_cli.camera.observation import Camera, is_denoising
+from dtgv_cli.camera.observation import Camera
 from dtgv_cli.camera.stripes import Stripes, find_stripes
 from dtgv_cli.model.out_of_field import coarse_bins
 from dtgv_cli.model.recipe import Recipe
@@ -42,40 +42,20 @@ class Chooser:
     def choose(self, aberration: Aberration | None, backend: Backend, progress: Progress | None) -> ChannelModel:
         camera, recipe = self._camera, self._recipe
         psf = aberration.applied_to(self._psf) if aberration else self.estimated_psf(backend)
-        patches, blur, is_single = (
-            cache(partial(self._patches, psf, backend)),
-            blur_of(psf, recipe),
-            len(self._frames) == 1,
-        )
-        # The frames of a series must compare, which only the square-root penalty gives.
-        is_open = recipe.penalty_is_open and recipe.lam is None and is_single
-        found = choose_parameters(
-            patches,
-            psf.kernel,
-            recipe,
-            blur=blur,
-            noise=camera.noise,
-            tries_linear=is_open and recipe.dims == 3 and not blur.has_missing_cone and not is_denoising(psf.kernel),
-            backend=backend,
-            progress=progress,
-        )
+        patches, blur = cache(partial(self._patches, psf, backend)), blur_of(psf, recipe)
+        # The frames of a series must compare, which only the square-root penalty gives. The Tikhonov term needs it too.
+        if recipe.lam or len(self._frames) > 1 or blur.has_missing_cone:
+            recipe = replace(recipe, penalty_is_open=False)
+        found = choose_parameters(patches, psf.kernel, blur, recipe, camera.noise, backend, progress)
         images = [overview.sample for overview in self._sample.overviews.values()]
         warnings = (*camera_warnings(images, self._noise, camera, recipe, psf.kernel), *found.warnings)
         warnings += stripe_warnings(self._stripes, camera.stripes is not None, recipe)
         if psf.source != "estimated" and psf.kernel.size > 1 and not recipe.repeats_a_run:
             warnings += check_psf_width(psf, patches(), recipe, backend)
             warnings += check_psf_direction(psf, patches, recipe, backend)
-        square_root, intensity = (
-            recipe.square_root and not found.prefers_linear,
-            found.intensity or self._earlier_intensity,
-        )
-        model = ChannelModel(found.parameters, camera, psf, square_root, intensity, found.candidates, warnings)
-        if found.intensity and is_single:
-            # λ is stated for the frame's own intensity, so that it is the very number that the frame is solved with.
-            summary = self._summary(0, psf, backend)
-            intensity = summary.statistics.intensity_scale
-            model = replace(model, parameters=model.parameters_for(summary), intensity=intensity)
-        return replace(model, parameters=replace(model.parameters, lam=model.parameters.lam * recipe.strength))
+        parameters = replace(found.parameters, lam=found.parameters.lam * recipe.strength)
+        intensity = found.intensity or self._earlier_intensity
+        return ChannelModel(parameters, camera, psf, found.square_root, intensity, found.candidates, warnings)
 
     def estimated_psf(self, backend: Backend) -> Psf:
         if self._psf.source != "estimated":
@@ -149,7 +129,10 @@ class Chooser:
     @cached_property
     def _noise(self) -> Noise | None:
         images = [overview.sample for overview in self._sample.overviews.values()]
-        return measure_noise(images, spares_texture=self._frame.recipe.models_camera)
+        recipe = self._frame.recipe
+        return measure_noise(
+            images, spares_texture=recipe.models_camera, filtered=recipe.preset.measures_filtered_noise
+        )
 
     @cached_property
     def _camera(self) -> Camera:
@@ -169,12 +152,12 @@ class Chooser:
         frame, levels_of = self._frame, partial(self._frame.levels, camera=self._camera)
         bins = coarse_bins(frame.shape, blur_of(psf, frame.recipe))
         patches = self._sample.patches(psf.kernel.shape, levels_of, bins or (1, 1, 1))
-        if len(frame.shape) == 2:
-            return patches
 
         def in_its_frame(patch: Patch) -> Patch:
             summary = self._summary(patch.frame, psf, backend)
-            return replace(patch, statistics=summary.statistics, out_of_field=summary.out_of_field)
+            return replace(
+                patch, statistics=summary.statistics, direction=summary.direction, out_of_field=summary.out_of_field
+            )
 
         # A patch that comes several times stays one object.
         distinct = {id(patch): in_its_frame(patch) for patch in patches}

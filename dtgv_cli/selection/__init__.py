@@ -1,1 +1,1 @@
-"""From an observation to the problem: the surround, the start and the field, and the search for λ, a and the optics."""
+"""What is fitted to the image: λ, the anisotropy, the penalty, the optics and the out-of-field light."""

@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -26,33 +27,55 @@ from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.microscope import with_instrument
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.transfer import Transfer, aberration_waves
-from dtgv_cli.selection.cross_validation import z_score
 from dtgv_cli.selection.patches import Patch
-from dtgv_cli.selection.search import descend
+from dtgv_cli.selection.score import Score, climb
+from dtgv_cli.selection.split import by_boxes
 from dtgv_cli.solver.backends import Backend
 from dtgv_cli.solver.blurs.rings import Rings
 from dtgv_cli.solver.solve import Solution, solve
 
-# A cell, and a mounting medium. Under a water lens both are denser than the immersion.
-_MEDIA, _INDICES, _LEAST_MISMATCH = (1.36, 1.45), (1.33, 1.56), 0.02
-# In waves: the fixed aberrations that are tried first, and how much more than the shallowest a deep stack has.
-_FIXED, _DEEPER = (0.07, 0.2), 0.4
-# The differences of Gauss-Newton, and how many of them it goes at most in one round.
-_WAVES_STEP, _INDEX_STEP, _MOST_STEPS = 0.02, 0.025, 3
-# These shares of its step are tried. It ends where a round takes less than this share off the score.
-_ROUNDS, _SHARES, _DAMPING, _LEAST_GAIN = 4, (0.7, 1.5), 0.02, 0.005
+# These are the indices of a cell and of a mounting medium. Under a water lens both are denser than the immersion.
+_MEDIA = 1.36, 1.45
+# A fitted index lies within these bounds, and at least this far from the immersion's.
+_INDICES = 1.33, 1.56
+_LEAST_MISMATCH = 0.02
+# In waves, these are the fixed aberrations that are tried first, and how much more than the shallowest a deep stack
+# has.
+_FIXED = 0.07, 0.2
+_DEEPER = 0.4
+# Gauss-Newton takes its finite differences over these steps, and moves at most so many of them in one round.
+_WAVES_STEP = 0.02
+_INDEX_STEP = 0.025
+_MOST_STEPS = 3
+# It is damped as Levenberg and Marquardt do, and tries these shares of its step.
+_DAMPING = 0.02
+_SHARES = 0.7, 1.5
+# It ends after so many rounds, or where a round takes less than this share off the score.
+_ROUNDS = 4
+_LEAST_GAIN = 0.005
 _USUAL_CANDIDATES = 30
-# In micrometres. A deeper specimen passes for a shallower one of a further index.
-_LEAST_DEPTH, _MOST_DEPTH = 0.1, 40
+# This is the factor on λ from one rung of its ladder to the next.
+_LAM_STEP = 3.0
+# These bound the depth, in micrometres. A deeper specimen passes for a shallower one of a further index.
+_LEAST_DEPTH = 0.1
+_MOST_DEPTH = 40
 # A short solve tells the candidates apart, but favours the sharper ones. So the best is refined with a longer one.
-_ITERATIONS, _CLOSE_ITERATIONS = 12, 24
-# A box larger than the PSF would favour a wide one, which reaches into it. Cones reach far.
-_BOX, _BOX_WITH_MISSING_CONE = (2, 2, 2), (4, 3, 3)
-# In standard errors: what is worth a descent, and what is clear.
-_PROMISING, _CLEAR, _CLEAR_OF_MIRROR = 2.0, 3.5, 2.5
+_ITERATIONS = 12
+_CLOSE_ITERATIONS = 24
+# A box larger than the PSF would favour a wide one, which reaches into it. A widefield PSF reaches far.
+_BOX = 2, 2, 2
+_BOX_WITH_MISSING_CONE = 4, 3, 3
+# These z-scores make a candidate worth refining, clearly better than the ideal optics, and better than its mirror
+# image.
+_PROMISING = 2.0
+_CLEAR = 3.5
+_CLEAR_OF_MIRROR = 2.5
 # Pixels of less than this share of wavelength / NA are binned.
 _FINE_PIXEL = 0.3
-_LEAST_SIDE, _HAZE_SIGMA = 16, 3.0
+# A narrower patch than this, in pixels, shows too little.
+_LEAST_SIDE = 16
+# Haze is what a Gaussian of this σ, in pixels, leaves of the residual.
+_HAZE_SIGMA = 3.0
 
 
 @dataclass(frozen=True)
@@ -133,13 +156,9 @@ class _Trial:
             saturated=None,
             z_ratio=recipe.z_ratio / size,
         )
-        sides = _BOX_WITH_MISSING_CONE if self.psf.transfer.has_missing_cone else _BOX
-        box = [np.arange(side) // count for side, count in zip(b.shape, sides, strict=True)]
-        scored = (sum(np.ix_(*box)) % 2 == 0) & observation.known
-        self._split = observation.hiding(scored), observation.b, scored
-        self._level = smooth(self._split[0].b, 1.0) + float(b.mean()) + 1e-12
-        numbers = np.ravel_multi_index(np.ix_(*box), [along[-1] + 1 for along in box])
-        self._boxes = np.unique(numbers[scored], return_inverse=True)[1]
+        self._known = observation.known.astype(observation.b.dtype)
+        self._counts = observation.b - observation.gamma
+        self._split = by_boxes(observation, _BOX_WITH_MISSING_CONE if self.psf.transfer.has_missing_cone else _BOX)
         # What the ideal optics leave unexplained must not count in their favour.
         light = patch.out_of_field and replace(
             patch.out_of_field, unexplained=np.zeros_like(patch.out_of_field.unexplained)
@@ -150,39 +169,34 @@ class _Trial:
 
     def suited_to(self, optics: Aberration, iterations: int, backend: Backend) -> "_Trial":
         """A copy with the best λ for these optics, whose solves are so long."""
-        problem, suited = self._problem(optics.transfer_of(self.psf), _ITERATIONS // 2), copy.copy(self)
-        solutions: list[Solution | None] = [None]
+        transfer, suited = optics.transfer_of(self.psf), copy.copy(self)
+        problem = self._problem(transfer, _ITERATIONS)
 
-        def score(lam: float) -> float:
-            solutions[0] = solution = solve(problem.with_parameters(Parameters(lam)), backend, solutions[0])
-            left = self._left_by(solution)
-            suited._sigma = math.sqrt(np.mean(left**2)) or 1.0
-            return float(np.sum(left**2))
+        @cache
+        def score_at(rung: int) -> Score:
+            return self._score_of(solve(problem.with_parameters(Parameters(self._lam * _LAM_STEP**rung)), backend))
 
-        suited._lam, suited._iterations = descend(score, self._lam, 3, self._lam / 27, 9 * self._lam), iterations
+        rung = climb(score_at, -3, 2)
+        suited._sigma = math.sqrt(np.mean(score_at(round(rung)).residuals ** 2)) or 1.0
+        suited._lam, suited._iterations = self._lam * _LAM_STEP**rung, iterations
         return suited
 
-    def residuals(self, transfer: Transfer, backend: Backend) -> np.ndarray:
-        """Of the held-out voxels. They are in units of the noise, so that channels add up."""
-        return self._left_by(solve(self._problem(transfer, self._iterations), backend)) / self._sigma
-
-    def losses(self, residuals: np.ndarray) -> np.ndarray:
-        """For each box, since the errors within one go together."""
-        return np.bincount(self._boxes, residuals**2)
+    def score(self, transfer: Transfer, backend: Backend) -> Score:
+        """It is in units of the noise, so that channels add up."""
+        return self._score_of(solve(self._problem(transfer, self._iterations), backend)).in_units_of(self._sigma)
 
     def _problem(self, transfer: Transfer, iterations: int) -> Problem:
-        problem = build_problem(self._split[0], Rings(transfer), Parameters(self._lam), self._recipe, self._part)
+        problem = build_problem(self._split.visible, Rings(transfer), Parameters(self._lam), self._recipe, self._part)
         return replace(problem, schedule=Schedule(0, iterations, counts_pilot=False))
 
-    def _left_by(self, solution: Solution) -> np.ndarray:
-        observation, answers, scored = self._split
-        residual = answers - observation.gamma - (solution.predicted() if self._part.out_of_field else solution.blurred)
-        if self._part.out_of_field:
-            # The surround is that of the ideal optics, so each candidate is forgiven its smooth haze.
-            known = observation.known.astype(residual.dtype)
-            left, share = (smooth(values, _HAZE_SIGMA, 1, _HAZE_SIGMA / 5) for values in (residual * known, known))
-            residual -= left / np.maximum(share, 0.1)
-        return residual[scored] / np.sqrt(self._level[scored])
+    def _score_of(self, solution: Solution) -> Score:
+        if not self._part.out_of_field:
+            return Score.of(solution, self._split, solution.blurred)
+        # The out-of-field light is that of the ideal optics, so each candidate is forgiven its smooth haze.
+        predicted = solution.predicted()
+        haze = (self._counts - predicted) * self._known
+        left, share = (smooth(values, _HAZE_SIGMA, 1, _HAZE_SIGMA / 5) for values in (haze, self._known))
+        return Score.of(solution, self._split, predicted + left / np.maximum(share, 0.1))
 
 
 class _Scores:
@@ -190,31 +204,30 @@ class _Scores:
 
     def __init__(self, trials: Sequence[_Trial], backend: Backend, advance: Callable[[], None]) -> None:
         self._trials, self._backend, self._advance = trials, backend, advance
-        self.residuals: dict[Aberration, np.ndarray] = {}
-        self._losses: dict[Aberration, np.ndarray] = {}
+        self.found: dict[Aberration, Score | None] = {}
+        """None stands for optics whose light spreads too far to compute."""
 
     def best(self, candidates: Sequence[Aberration]) -> Aberration:
-        new = [candidate for candidate in dict.fromkeys(candidates) if candidate not in self._losses]
-        self._backend.map(self._try, new)
+        new = [candidate for candidate in dict.fromkeys(candidates) if candidate not in self.found]
+        self.found |= zip(new, self._backend.map(self._score, new), strict=True)
         for _ in new:
             self._advance()
         return min(candidates, key=self.total)
 
     def total(self, candidate: Aberration) -> float:
-        return float(self._losses[candidate].sum())
+        score = self.found[candidate]
+        return score.total if score else math.inf
 
     def z_score(self, candidate: Aberration, rival: Aberration) -> float:
         self.best([candidate, rival])
-        return z_score(self._losses[candidate], self._losses[rival])
+        own, other = self.found[candidate], self.found[rival]
+        return own.z_score(other) if own and other else 0.0
 
-    def _try(self, candidate: Aberration, backend: Backend) -> None:
+    def _score(self, candidate: Aberration, backend: Backend) -> Score | None:
         try:
-            found = [trial.residuals(candidate.transfer_of(trial.psf), backend) for trial in self._trials]
-        except InputError:  # Its light spreads too far to compute.
-            self._losses[candidate] = np.array([math.inf])
-            return
-        self.residuals[candidate] = np.concatenate(found)
-        self._losses[candidate] = np.concatenate(list(map(_Trial.losses, self._trials, found)))
+            return Score.joined([trial.score(candidate.transfer_of(trial.psf), backend) for trial in self._trials])
+        except InputError:
+            return None
 
 
 def fit_aberration(
@@ -248,7 +261,7 @@ def fit_aberration(
     rough, best = best, _refined(best, _moves(psf, bool(best.depth)), scores_near(best, _CLOSE_ITERATIONS))
     # A typed index says that the optics are not ideal, and leaves only the depth in doubt.
     least = _PROMISING if psf.typed.sample and best.depth else _CLEAR
-    # Refining may give up some of the lead in short solves, but the evidence against the ideal optics stands.
+    # Refining may give up some of the z-score of the short solves, but the evidence against the ideal optics stands.
     is_clear = max(scores.z_score(rough, ideal), scores.z_score(best, ideal)) > least
     # What was typed cannot be mirrored.
     is_fixed = best.mirrored.transfer_of(psf) == best.transfer_of(psf)
@@ -329,10 +342,10 @@ def _refined(best: Aberration, moves: Sequence[Move], scores: _Scores) -> Aberra
         signs = [1 if move(best, 1) != move(best, 0.5) else -1 for move in moves]
         near = [move(best, sign) for move, sign in zip(moves, signs, strict=True)]
         before, leader = best, scores.best([best, *near])
-        if not moves or any(one not in scores.residuals for one in near):
+        residuals, *others = (score.residuals for one in (best, *near) if (score := scores.found[one]))
+        if not moves or len(others) < len(moves):
             return leader
-        residuals = scores.residuals[best].astype(np.float64)
-        slopes = np.array([scores.residuals[one] - residuals for one in near]) * np.array(signs)[:, None]
+        slopes = (np.array(others) - residuals) * np.array(signs)[:, None]
         normal = slopes @ slopes.T
         steps = np.linalg.lstsq(normal + _DAMPING * np.diag(np.diag(normal)), -slopes @ residuals)[0]
         tried = []

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from dtgv_cli.common.notices import Notice
-from dtgv_cli.model.build import FramePart
 from dtgv_cli.model.parameters import Parameters
+from dtgv_cli.model.problem import Schedule
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.result import Psf
-from dtgv_cli.selection.cross_validation import Fold, guess_lam, noise_footprint, split_by_pixels, z_score
+from dtgv_cli.selection.cross_validation import folds_of, guess_of
 from dtgv_cli.selection.patches import Patch
+from dtgv_cli.selection.score import Score
 from dtgv_cli.solver.backends import Backend
 from dtgv_cli.solver.blurs.convolution import Convolution
+from dtgv_cli.solver.solve import solve
 
 # A PSF that differs less from its mirror image than this share of its norm does little harm either way round.
 _LEAST_ASYMMETRY = 0.2
@@ -40,19 +42,15 @@ def check_psf_direction(
 
 
 def _z_score_of_mirror(kernel: np.ndarray, patch: Patch, recipe: Recipe, backend: Backend) -> float:
-    """Both get one λ and the same iterations. Searches for λ would stop at different stages of their solves."""
+    """Both get one λ and the same iterations."""
     recipe = recipe.with_square_root()
-    observation = replace(patch, out_of_field=None).observed(recipe, kernel)
-    if observation.is_flat:
+    folds, _ = folds_of([replace(patch, out_of_field=None, whole=False)], kernel, recipe, backend.threads)
+    if not folds:
         return 0.0
-    split, model = (
-        split_by_pixels(noise_footprint(list(observation.b)), observation, 0),
-        Parameters(guess_lam(observation.statistics, 3), "none", 1.0, 3),
-    )
 
-    def losses(psf: np.ndarray) -> np.ndarray:
-        fold = Fold(*split, Convolution(psf), recipe, FramePart(is_whole=False))
-        fold.solve(model, 0, _ITERATIONS, backend)
-        return fold.losses()
+    def score(psf: np.ndarray) -> Score:
+        problem = folds[0].problem(Convolution(psf), Parameters(guess_of(folds), dims=3), recipe)
+        schedule = Schedule(0, _ITERATIONS, counts_pilot=False)
+        return folds[0].judged(solve(replace(problem, schedule=schedule), backend))[0]
 
-    return z_score(losses(kernel[::-1]), losses(kernel)) if split[2].any() else 0.0
+    return score(kernel[::-1]).z_score(score(kernel))

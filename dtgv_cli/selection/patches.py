@@ -12,11 +12,14 @@ from dtgv_cli.arrays.smoothing import planes_of, smooth
 from dtgv_cli.camera.observation import Levels, Observation, observe
 from dtgv_cli.camera.overview import Overview
 from dtgv_cli.camera.statistics import Statistics
+from dtgv_cli.direction.overall import Direction
 from dtgv_cli.model.build import FramePart
 from dtgv_cli.model.out_of_field import OutOfFieldLight
 from dtgv_cli.model.recipe import Recipe
 
-_BUDGET_PIXELS, _BUDGET_VOXELS = 150_000, 450_000
+# The patches of a channel hold about so many pixels or voxels in all.
+_BUDGET_PIXELS = 100_000
+_BUDGET_VOXELS = 450_000
 _LEAST_SIDE, _MOST_SIDE = 144, 512
 _VOLUME_SIDE, _VOLUME_DEPTH = 96, 48
 _MOST_PLANES, _MOST_VOLUMES, _MOST_BLANK_FRAMES = 4, 2, 25
@@ -38,7 +41,8 @@ class Patch:
     whole: bool
     corner: tuple[int, ...] = (0, 0, 0)
     statistics: Statistics | None = None
-    """Of a volume: those of its frame, in whose intensity scale its `out_of_field` light is."""
+    """Those of its frame, in whose intensity scale its `out_of_field` light is."""
+    direction: Direction | None = None
     out_of_field: OutOfFieldLight | None = None
 
     def observed(self, recipe: Recipe, psf: np.ndarray) -> Observation:
@@ -49,7 +53,7 @@ class Patch:
 
     @property
     def part(self) -> FramePart:
-        return FramePart(self.corner, self.whole, out_of_field=self.out_of_field)
+        return FramePart(self.corner, self.whole, self.direction, self.out_of_field)
 
 
 class Sample:
@@ -92,7 +96,7 @@ class Sample:
                 pixels = (overview.sample[window] if is_held else self._read(position, window)).astype(np.float64)
                 corner = tuple(part.start for part in window)
                 patches.append(Patch(position, pixels, levels, weight, pixels.shape == self._shape, corner))
-        repeats = min(budget // sum(patch.pixels.size for patch in patches), _MOST_REPEATS // self._parts)
+        repeats = min(_BUDGET_PIXELS // sum(patch.pixels.size for patch in patches), _MOST_REPEATS // self._parts)
         return patches * max(repeats, 1)
 
     def _windows(self, overview: Overview, psf_shape: tuple[int, ...], budget: float) -> list[tuple[Region, float]]:

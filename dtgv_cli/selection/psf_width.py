@@ -21,15 +21,17 @@ import scipy
 
 from dtgv_cli.arrays.fourier import tukey_window
 from dtgv_cli.arrays.smoothing import fill, planes_of
+from dtgv_cli.camera.correlation import footprint
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.model.parameters import Parameters
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS, full_widths_at_half_maximum, gaussian, regrid
 from dtgv_cli.psf.result import Psf
-from dtgv_cli.selection.cross_validation import CrossValidation, noise_footprint
+from dtgv_cli.selection.cross_validation import CrossValidation, folds_of, guess_of
 from dtgv_cli.selection.patches import Patch
-from dtgv_cli.selection.search import descend
+from dtgv_cli.selection.score import Score, climb
 from dtgv_cli.solver.backends import Backend, CompiledBackend
+from dtgv_cli.solver.blurs.convolution import Convolution
 
 # In radians per pixel. Beyond the last but one, only noise is expected.
 _RING_EDGES = np.geomspace(0.04, math.sqrt(2) * math.pi + 0.01, 42)
@@ -55,8 +57,13 @@ _SLOPE_OF_EDGES, _ODD_SLOPE, _BRIGHT_FALL = 1.5, 0.5, 3.5
 _SHARE_OF_STEPS, _LEAST_STEPS, _EDGE_PLANES, _ROUND_KERNEL, _LEAST_PLATEAU = 0.75, 50, 4, 1.15, 0.87
 _SUSPICIOUS_EDGES, _SUSPICIOUS_IN_Z = 0.93, 0.85
 _CLEAR_Z_SCORE = 4.0
-# Where the first share of an estimate has a clear lead, the estimate is 30 to 60% too wide, and falls to the second.
-_TRIED_WIDTH, _NARROWED_WIDTH, _MOST_NARROWINGS = 0.8, 0.7, 2
+# Each kernel's λ lies within so many octaves of the first guess.
+_MOST_OCTAVES = 4
+# An estimate is held against a kernel of this share of its width.
+_TRIED_WIDTH = 0.8
+# Where that clearly wins, the estimate is 30 to 60% too wide, and falls to this share, at most so many times.
+_NARROWED_WIDTH = 0.7
+_MOST_NARROWINGS = 2
 
 
 @dataclass(frozen=True)
@@ -188,7 +195,7 @@ def check_psf_width(
         return ()
     # Correlated noise passes for fine detail, and so makes any PSF look impossible.
     planes = [plane for tile in _clean_tiles(patches) for plane in tile - tile.min()]
-    is_evident = (fit.is_impossible or axial < 1) and noise_footprint(planes).size == 1
+    is_evident = (fit.is_impossible or axial < 1) and footprint(planes).size == 1
     narrower = regrid(kernel, np.zeros(kernel.ndim), (1 / axial, 1 / lateral, 1 / lateral)[-kernel.ndim :])
     # One patch of a volume holds out enough voxels.
     patches = patches[:1] if kernel.ndim == 3 else patches
@@ -257,20 +264,19 @@ def held_out_z_score(
     # Out-of-field light belongs to one PSF. On planes the linear penalty tells widths apart as well, in less time.
     patches = [replace(patch, out_of_field=None) for patch in patches]
     recipe = replace(recipe.with_linear_penalty() if kernel.ndim == 2 else recipe.with_square_root(), lam=None)
-
-    def losses(psf: np.ndarray) -> np.ndarray:
-        validation = CrossValidation(patches, psf, recipe, backend)
-        guess = validation.guess
-        if validation.pixels:
-            descend(lambda lam: validation.score(Parameters(lam, "none", 1.0)), guess, 2.5, guess / 16, guess * 16)
-        return min(validation.losses.values(), key=np.sum, default=np.zeros(0))
-
-    given, other = losses(kernel), losses(rival)
-    if not (given.size and other.size):
+    folds, _ = folds_of(patches, kernel, recipe, backend.threads)
+    if not folds:
         return 0.0
-    # Which pixels count as hot depends on the kernel, so the two sets may differ.
-    spread = np.std(given - other) if given.size == other.size else given.std()
-    return float((given.mean() - other.mean()) * math.sqrt(given.size) / (spread or math.inf))
+
+    def at(octave: int) -> Parameters:
+        return Parameters(guess_of(folds) * 2.0**octave, dims=kernel.ndim)
+
+    def best_score(psf: np.ndarray) -> Score:
+        validation = CrossValidation(folds, Convolution(psf), recipe, at(0), backend)
+        climb(lambda octave: validation.score(at(octave)), -_MOST_OCTAVES, _MOST_OCTAVES)
+        return min(validation.scores.values(), key=lambda score: score.total)
+
+    return best_score(rival).z_score(best_score(kernel))
 
 
 def _edge_factor(patches: Sequence[Patch], kernel: np.ndarray) -> float:
@@ -289,15 +295,15 @@ def _edge_factor(patches: Sequence[Patch], kernel: np.ndarray) -> float:
     steps = rises[:, rises[-1] > 0.85 * rises[-2]]
     if steps.shape[1] < max(_LEAST_STEPS, _SHARE_OF_STEPS * rises.shape[1]):
         return 1.0
-    seen = steps[:-2].sum(axis=1)
+    observed = steps[:-2].sum(axis=1)
     side = 2 * math.ceil(16 * sigma) + max(focal.shape)
     disk = np.clip(10 * sigma - np.hypot(*np.indices((side, side)) - side / 2), 0, 1)
     blurred = np.fft.irfft2(np.fft.rfft2(disk) * np.fft.rfft2(focal, disk.shape), disk.shape)
     expected = _rises(np.roll(blurred, [-(n // 2) for n in focal.shape], (0, 1)), sigma)[:-2].sum(axis=1)
     # A bright rim makes an edge look sharper than it is, and shows as an overshoot.
-    if min(expected[0], seen[0]) <= 0 or seen[-1] * expected[1] < _LEAST_PLATEAU * seen[1] * expected[-1]:
+    if min(expected[0], observed[0]) <= 0 or observed[-1] * expected[1] < _LEAST_PLATEAU * observed[1] * expected[-1]:
         return 1.0
-    return float(expected[0] / expected.max() / (seen[0] / seen.max()))
+    return float(expected[0] / expected.max() / (observed[0] / observed.max()))
 
 
 def _rises(plane: np.ndarray, sigma: float) -> np.ndarray:
@@ -327,8 +333,8 @@ def _rises(plane: np.ndarray, sigma: float) -> np.ndarray:
 def _sigma_in_z(spectrum: Spectrum | None, sigma: float, z_ratio: float) -> float:
     if spectrum is None or spectrum.depth_sigma is None:
         return max(sigma / z_ratio, _LEAST_SIGMA)
-    seen, scene = spectrum.depth_sigma, _SCENE_DEPTH / (np.mean(_FINE_BAND) * spectrum.cutoff * z_ratio)
-    own = _CAUTION_IN_Z * math.sqrt(max(seen**2 - scene**2, (seen / 2) ** 2))
+    observed, scene = spectrum.depth_sigma, _SCENE_DEPTH / (np.mean(_FINE_BAND) * spectrum.cutoff * z_ratio)
+    own = _CAUTION_IN_Z * math.sqrt(max(observed**2 - scene**2, (observed / 2) ** 2))
     return max(min(own, _MOST_ELONGATION * sigma / z_ratio, _MOST_SIGMA), _LEAST_SIGMA)
 
 
@@ -369,9 +375,9 @@ def _clean_tiles(patches: Sequence[Patch]) -> Iterator[np.ndarray]:
         counts = [max(side // _TILE_SIDE, 1) if bad.any() else 1 for side in bad.shape]
         cuts = (np.linspace(0, side, count + 1).astype(int) for side, count in zip(bad.shape, counts, strict=True))
         for rows, columns in itertools.product(*(itertools.starmap(slice, itertools.pairwise(cut)) for cut in cuts)):
-            tile, seen = pixels[:, rows, columns], known[:, rows, columns]
+            tile, measured = pixels[:, rows, columns], known[:, rows, columns]
             if min(tile.shape[1:]) >= _LEAST_SIDE and not bad[rows, columns].any():
-                yield tile if seen.all() else fill(np.where(seen, tile, 0), seen)
+                yield tile if measured.all() else fill(np.where(measured, tile, 0), measured)
 
 
 def _transform(planes: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The ADMM loop, and when it stops. A back end takes the steps, and rho.py chooses their penalties."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -74,6 +75,17 @@ class Admm:
         step = self.steps.step(self._held or penalties, penalties)
         self._held, self.iterations = penalties, self.iterations + 1
         return step
+
+    def saved(self) -> Callable[[], "Admm"]:
+        """A function that gives the solver back as it is now, however far it has gone since."""
+        now, put_back = copy.copy(self), self.steps.saved()
+
+        def restored() -> Admm:
+            now.steps.set_problem(now.problem, restarts=True)
+            put_back()
+            return copy.copy(now)
+
+        return restored
 
     def _set_problem(self, problem: Problem, penalties: Penalties) -> None:
         """x and the multipliers ρμ stay, as far as they keep their meaning."""

@@ -6,6 +6,7 @@ Each constraint is a block of rows of H. It has its own variable z, scaled multi
 says what x is, and which of the constraints each kind of problem has.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Protocol
@@ -80,6 +81,9 @@ class Steps(Protocol):
 
     def moments(self) -> tuple[float, float]:
         """Σu and Σu² over the image."""
+
+    def saved(self) -> Callable[[], None]:
+        """A function that puts x, z and μ back to where they are now."""
 
     def release(self) -> None:
         """Give back the memory that only further steps would need."""

@@ -55,6 +55,11 @@ class Solution:
     def objective(self) -> float:
         return self.problem.objective(self.on_grid(), self.admm.steps.vector_field())
 
+    def checkpoint(self) -> Callable[[], "Solution"]:
+        """A function that gives this solution back after others have resumed it. It keeps a copy of the state."""
+        restored = self.admm.saved()
+        return lambda: replace(self, admm=restored())
+
     def release(self) -> None:
         """Give back the memory that only a further solve would need."""
         self.admm.steps.release()

@@ -5,7 +5,9 @@
 solver/compiled/ does the same on the CPU, many times faster.
 """
 
+import copy
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -79,6 +81,15 @@ class ArraySteps:
     def moments(self) -> tuple[float, float]:
         u = self._problem.regulariser.image_of(self._xp, self._splitting.v[self._problem.grid.inside])
         return float(self._xp.sum(u)), float(self._xp.sum(u**2))
+
+    def saved(self) -> Callable[[], None]:
+        """No step writes into an array, so shallow copies keep the state."""
+        state = copy.copy(self._splitting), dict(self._z), dict(self._mu)
+
+        def put_back() -> None:
+            self._splitting, self._z, self._mu = (copy.copy(part) for part in state)  # type: ignore[assignment]
+
+        return put_back
 
     def release(self) -> None:
         del self._z, self._mu

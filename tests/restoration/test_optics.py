@@ -175,15 +175,15 @@ def test_a_mirrored_psf_is_warned_of_and_the_right_one_is_not(dtgv):
 
 def test_the_lamps_flicker_is_removed(dtgv):
     random, light = np.random.default_rng(0), 300 + 500 * IDEAL.beads((16, 32, 32), (5, 10), 4)
-    lamp = 1 + 0.08 * np.resize([1, -1, -1, 1], len(light))[:, None, None]
-    for name, mean in (("steady", light), ("flickering", light * lamp / lamp.mean())):
+    illumination = 1 + 0.08 * np.resize([1, -1, -1, 1], len(light))[:, None, None]
+    for name, mean in (("steady", light), ("flickering", light * illumination / illumination.mean())):
         save_volume(f"{name}.tif", random.poisson(mean).astype(np.uint16))
         dtgv("restore", f"{name}.tif", "--psf", IDEAL.spec, *GIVEN)
     steady, flickering = (tifffile.imread(f"{name}.dtgv.tif") for name in ("steady", "flickering"))
     residuals = [report(f"{name}.dtgv.json")["channels"][0]["residual"] for name in ("steady", "flickering")]
     ratios = flickering.mean(axis=(1, 2)) / steady.mean(axis=(1, 2))
     assert residuals[1] < 1.2 * residuals[0]
-    assert np.diff(ratios).std() < np.diff(lamp.ravel()).std() / 3
+    assert np.diff(ratios).std() < np.diff(illumination.ravel()).std() / 3
     assert flickering.mean() == pytest.approx(steady.mean(), rel=0.1)
 
 

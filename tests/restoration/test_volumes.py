@@ -72,8 +72,8 @@ def test_nuclei_get_no_strokes(dtgv):
     errors = [tifffile.imread(name) - truth for name in ("in.dtgv.tif", "none.tif")]
     is_nucleus = truth > truth.max() / 4
     for part in (is_nucleus, ~is_nucleus):
-        directed, plain = (error[ndimage.binary_erosion(part, iterations=2)].std() for error in errors)
-        assert directed < 1.05 * plain
+        directed, isotropic = (error[ndimage.binary_erosion(part, iterations=2)].std() for error in errors)
+        assert directed < 1.05 * isotropic
 
 
 @pytest.mark.slow
@@ -82,9 +82,9 @@ def test_spots_get_no_direction_that_would_flatten_them(dtgv):
     counts = np.random.default_rng(54).poisson(ndimage.gaussian_filter(scene, 2))[inside]
     dtgv("restore", save_volume("in.tif", counts.astype(np.uint16), z_step=0.1), "--psf", "gauss:2,2,2")
     dtgv("restore", "in.tif", "--psf", "gauss:2,2,2", "--direction", "none", "-o", "none.tif")
-    chosen, plain = (isnr(tifffile.imread(name), counts, scene[inside]) for name in ("in.dtgv.tif", "none.tif"))
+    chosen, isotropic = (isnr(tifffile.imread(name), counts, scene[inside]) for name in ("in.dtgv.tif", "none.tif"))
     assert report("in.dtgv.json")["channels"][0]["anisotropy"] == 1
-    assert chosen > plain - 0.3
+    assert chosen > isotropic - 0.3
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from dense_model import DenseModel, blur_matrix, matrix_of
-from small_problems import KINDS, MODELS, RINGS, GivenField, backend_named, small_problem, torch_devices
+from small_problems import KINDS, MODELS, OPTICS, RINGS, GivenField, backend_named, small_problem, torch_devices
 
 from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.model.parameters import Parameters
@@ -14,6 +14,7 @@ from dtgv_cli.model.problem import Schedule
 from dtgv_cli.model.regulariser import LocalNorm
 from dtgv_cli.solver.backends import ArrayBackend, CompiledBackend
 from dtgv_cli.solver.blurs.convolution import Convolution
+from dtgv_cli.solver.blurs.rings import Rings
 from dtgv_cli.solver.compiled import centred, transform
 from dtgv_cli.solver.solve import solve
 
@@ -50,9 +51,13 @@ def test_the_steps_are_those_of_the_textbook(model, direction):
     ],
 )
 def test_both_back_ends_reach_the_objective_of_an_independent_minimiser(model, direction):
-    problem = small_problem(model, direction.replace("rings", "local"), iterations=400)
+    # The small problems' arbitrary ρ suits some kinds badly.
+    iterations = 1600 if direction in ("fixed", "rings") else 400
+    problem = small_problem(model, direction.replace("rings", "local"), iterations=iterations)
     if direction == "rings":
-        problem, operator = replace(problem, blur=RINGS), RINGS.operator(problem.grid, ArraySpace(np.dtype(float)))
+        # Under fine pixels, nearly all light would leave so small an image.
+        problem = replace(problem, blur=Rings(replace(OPTICS, pixel_size=(0.3, 0.35))))
+        operator = problem.blur.operator(problem.grid, ArraySpace(np.dtype(float)))
         blur = matrix_of(lambda u: np.pad(operator.forward(u), [(0, 1), (0, 0), (0, 0)]), problem.grid.shape)
     model = DenseModel(problem, blur) if direction == "rings" else dense(problem)
     least, image = model.minimum()

@@ -130,6 +130,7 @@ class BackwardSweep:
         height, width = problem.grid.shape
         self.state = np.zeros((7, height, width), self._real)
         self.x, self.rhs = (np.empty((4, height, width), self._real) for _ in range(2))
+        self.arrays_of_state = self.state, self.x
         self.residuals = np.zeros(height)
         self._bands = split(height, threads)
         self._carry = np.zeros((len(self._bands), 4, 1, width), self._real)

@@ -138,6 +138,7 @@ class CentredSweep:
         else:
             self.x, self.rhs = (np.empty((2, height, width), self._real) for _ in range(2))
             self._x, self._rhs = (self.x[AU], self.x[U], self.x[U], 0), (self.rhs[AU], self.rhs[U])
+        self.arrays_of_state = (self.state, *self._x[:3])[: 4 if consensus else 3]
         self.residuals = np.zeros(height)
         self._vertical = np.empty((2, height, width), self._real)
         self._bands = split(height, threads)

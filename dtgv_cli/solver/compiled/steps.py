@@ -1,6 +1,7 @@
 """The compiled `Steps`: a sweep does everything between the FFTs in one pass, and the x-step does the rest."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -80,6 +81,16 @@ class CompiledSteps:
             u = self._problem.regulariser.image_of(np, v[top : top + count])
             first, second = first + float(u.sum()), second + float(np.vdot(u, u))
         return first, second
+
+    def saved(self) -> Callable[[], None]:
+        arrays = [self._blocks, *self._sweep.arrays_of_state]
+        copies = [array.copy() for array in arrays]
+
+        def put_back() -> None:
+            for array, values in zip(arrays, copies, strict=True):
+                array[...] = values
+
+        return put_back
 
     def release(self) -> None:
         del self._sweep

@@ -208,6 +208,7 @@ class VolumeSweep:
         depth, height, width = problem.grid.shape
         self._data_state = np.zeros_like(problem.data.b)
         self.state = np.zeros((depth, height, 9, width), self._real)
+        self.arrays_of_state = self.state, self._data_state, consensus.au.flat, consensus.u.flat, consensus.v
         self.residuals = np.zeros(depth)
         # Two threads share each half of the slabs evenly.
         self._slabs = split(depth, depth // (4 * _SLAB_PLANES) * 4 or depth // (2 * _SLAB_PLANES) * 2 or 1)
