@@ -1,5 +1,6 @@
 """Scores the parameters of one model on a channel's patches."""
 
+from dtgv_cli.arrays.memory import return_freed_memory
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -25,7 +26,8 @@ from dtgv_cli.solver.solve import Solution, solve
 
 # Each candidate is solved to this tolerance. A tighter one chooses no better.
 _TOL = 2e-3
-_MAX_ITER = 60
+# A candidate gets at most so many iterations, in a plane and in a volume. Their common start gets twice as many.
+_MOST_ITERATIONS = {2: 60, 3: 16}
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,11 @@ class Fold:
 
     def judged(self, solution: Solution) -> tuple[Score, float]:
         """Its score, and its residual: over the noise's variance, where the light is. That is 1 but in a volume."""
-        visible, light, predicted = self.split.visible, self.part.out_of_field, solution.predicted()
-        score = Score.of(solution, self.split, predicted, flux_factor(flux_sums(visible, predicted)))
+        visible, light, blurred = self.split.visible, self.part.out_of_field, solution.blurred
+        score = Score.of(solution, self.split, blurred, flux_factor(flux_sums(visible, blurred)))
         if visible.b.ndim == 2 or visible.is_denoising or visible.noise is None or visible.noise.is_hidden:
             return score, 1.0
-        total, weight = residual_sums(visible, predicted, visible.noise, by_intensity=True)
+        total, weight = residual_sums(visible, solution.predicted(), visible.noise, by_intensity=True)
         haze = 0.0
         if light:
             level = np.maximum(light.predicted, 0) + 1e-12
@@ -88,33 +90,33 @@ def guess_of(folds: Sequence[Fold]) -> float:
 
 
 class CrossValidation:
-    """Every candidate resumes the solution of the `first`, so its score does not depend on what was tried before it.
+    """Every candidate resumes the solution at `start`, so its score does not depend on what was tried before it.
 
     Nor does it depend on the recipe's ρ or tolerance, or on the number of threads.
     """
 
-    def __init__(self, folds: Sequence[Fold], blur: Blur, recipe: Recipe, first: Parameters, backend: Backend) -> None:
-        self._backend, recipe = backend, replace(recipe, rho=None, tol=_TOL, max_iter=_MAX_ITER)
-
-        def begin(fold: Fold, own: Backend) -> tuple[Fold, Callable[[], Solution], tuple[Score, float]]:
-            solution = solve(fold.problem(blur, first, recipe), own)
-            return fold, solution.checkpoint(), fold.judged(solution)
-
-        begun = backend.map(begin, folds)
-        self._starts = [(fold, checkpoint) for fold, checkpoint, _ in begun]
+    def __init__(self, folds: Sequence[Fold], blur: Blur, recipe: Recipe, start: Parameters, backend: Backend) -> None:
+        self._backend, self._most_iterations = backend, _MOST_ITERATIONS[recipe.dims]
+        recipe = replace(recipe, rho=None, tol=_TOL, max_iter=2 * self._most_iterations)
+        self._starts = backend.map(
+            lambda fold, own: (fold, solve(fold.problem(blur, start, recipe), own).checkpoint()), folds
+        )
         self.scores: dict[Parameters, Score] = {}
         self.residuals: dict[Parameters, float] = {}
-        self._keep(first, [judged for *_, judged in begun])
 
     def score(self, parameters: Parameters) -> Score:
         def judge(start: tuple[Fold, Callable[[], Solution]], own: Backend) -> tuple[Score, float]:
-            fold, first = start[0], start[1]()
-            return fold.judged(solve(first.problem.with_parameters(fold.own(parameters)), own, first))
+            fold, solution = start[0], start[1]()
+            problem = solution.problem.with_parameters(fold.own(parameters))
+            problem = replace(problem, schedule=replace(problem.schedule, max_iter=self._most_iterations))
+            return fold.judged(solve(problem, own, solution))
 
         if parameters not in self.scores:
-            self._keep(parameters, self._backend.map(judge, self._starts))
+            scores, residuals = zip(*self._backend.map(judge, self._starts), strict=True)
+            self.scores[parameters], self.residuals[parameters] = Score.joined(scores), float(np.mean(residuals))
         return self.scores[parameters]
 
-    def _keep(self, parameters: Parameters, judged: Sequence[tuple[Score, float]]) -> None:
-        self.scores[parameters] = Score.joined([score for score, _ in judged])
-        self.residuals[parameters] = float(np.mean([residual for _, residual in judged]))
+    def close(self) -> None:
+        """Give back the solvers' memory. The scores so far stay."""
+        self._starts.clear()
+        return_freed_memory()

@@ -8,6 +8,7 @@ strong. One angle must beat a field in the same way, and the square root must be
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -33,6 +34,8 @@ _MOST_LOWERING = 16
 # The anisotropy halves at most so many times. In a volume, held-out voxels cannot see that fibres get too thin.
 _MOST_HALVINGS = {2: 4, 3: 2}
 _MOST_HALVINGS_OF_ONE_ANGLE = 5
+# From this ratio of signal to noise on, a volume may be packed with objects.
+_FILLED = 1.5
 # An image of fewer pixels gets the first guess.
 _LEAST_PIXELS = 400
 # An image holds almost only noise below this ratio of signal to noise, or below one photon in its bright parts.
@@ -64,100 +67,124 @@ def choose_parameters(
     if recipe.lam and recipe.direction and recipe.anisotropy:
         return Selection(Parameters(recipe.lam, recipe.direction, recipe.anisotropy, psf.ndim), recipe.square_root)
     folds, intensity = folds_of(patches(), psf, recipe, backend.threads, noise)
-    found = _Search(folds, blur, recipe, backend, progress).selection()
+    visible = [fold.split.visible for fold in folds]
+    if sum(int(one.known.sum()) for one in visible) < _LEAST_PIXELS:
+        kind = recipe.direction or ("local" if recipe.anisotropy else "none")
+        guess = Parameters.as_smooth_as(guess_of(folds), kind, recipe.anisotropy or 1.0, recipe.dims)
+        return Selection(
+            replace(guess, lam=recipe.lam or guess.lam), recipe.square_root, intensity=None if recipe.lam else intensity
+        )
+
+    searches = [search := _Search(folds, blur, recipe, backend, progress)]
+    chosen, rung = search.climbed()
+    square_root, signal_to_noise = recipe.square_root, max(one.statistics.signal_to_noise for one in visible)
+    # The square root harms only packed objects. A plane needs no second climb, since like settings suit both penalties.
+    if recipe.penalty_is_open and (recipe.dims == 2 or signal_to_noise > _FILLED):
+        searches.append(linear := _Search(folds, blur, recipe.with_linear_penalty(), backend, start=rung))
+        of_linear, linear_rung = (chosen, rung) if recipe.dims == 2 else linear.climbed()
+        if search.score(rung).margin_over(linear.score(linear_rung)) <= 0:
+            chosen, square_root = of_linear, False
     if recipe.lam:
-        return replace(found, parameters=replace(found.parameters, lam=recipe.lam), warnings=())
-    return replace(found, intensity=intensity)
+        return Selection(replace(chosen, lam=recipe.lam), square_root, _candidates(searches))
+    is_faint = signal_to_noise < _LEAST_SIGNAL_TO_NOISE or _photons(folds) < 1
+    return Selection(chosen, square_root, _candidates(searches), _warnings(chosen.isotropic_lam, is_faint), intensity)
 
 
 class _Search:
-    """A place on the ladders is the octave of λ above its first rung, and the halvings of the anisotropy."""
+    """Under one penalty.
+
+    A place on its ladders is the octave of λ above the first rung, and the halvings of the anisotropy.
+    """
 
     def __init__(
-        self, folds: list[Fold], blur: Blur, recipe: Recipe, backend: Backend, progress: Callable[[float], None] | None
+        self,
+        folds: list[Fold],
+        blur: Blur,
+        recipe: Recipe,
+        backend: Backend,
+        progress: Callable[[float], None] | None = None,
+        start: Parameters | None = None,
     ) -> None:
-        self._folds, self._blur, self._recipe, self._backend, self._progress = folds, blur, recipe, backend, progress
-        self._visible = [fold.split.visible for fold in folds]
-        self._photons = max((one.white_statistics.photons for one in self._visible), default=math.inf)
-        self._least = max(_LEAST_LAM, recipe.preset.pools_photons * least_lam(self._photons, recipe.dims))
-        self._first = min(max(guess_of(folds) / math.sqrt(2), self._least), _MOST_LAM)
-        self._validations: dict[bool, CrossValidation] = {}
+        self.recipe, self._progress = recipe, progress
+        self._least = max(_LEAST_LAM, recipe.preset.pools_photons * least_lam(_photons(folds), recipe.dims))
+        self._first = start.isotropic_lam if start else min(max(guess_of(folds) / math.sqrt(2), self._least), _MOST_LAM)
+        start = start or self._at(0, 1, recipe.direction or "local")
+        self._validation_from = partial(CrossValidation, folds, blur, recipe, backend=backend)
+        self.validation = self._validation_from(start)
 
-    def selection(self) -> Selection:
-        recipe, kind = self._recipe, self._recipe.direction or "local"
-        if sum(int(one.known.sum()) for one in self._visible) < _LEAST_PIXELS:
-            kind = kind if recipe.direction or recipe.anisotropy else "none"
-            return Selection(self._at(0.5, 0, kind), recipe.square_root)
+    def score(self, parameters: Parameters) -> Score:
+        if self._progress:
+            self._progress(min(len(self.validation.scores) / _USUAL_CANDIDATES, 1))
+        return self.validation.score(parameters)
 
+    def climbed(self) -> tuple[Parameters, Parameters]:
+        """The choice, and the rung that lies nearest to it."""
+        recipe, kind = self.recipe, self.recipe.direction or "local"
         octave = self._octave(kind)
-        rung = round(octave)
-        halvings = self._halvings(rung, kind, 1)
-        leader = self._score(rung, round(halvings), kind)
+        if abs(round(octave)) > 1:
+            # A start that far off has a poor direction field, and short solves do not get far enough from it.
+            self._first *= 2.0 ** round(octave)
+            self.validation.close()
+            self.validation = self._validation_from(self._at(0, 1, kind))
+            octave = self._octave(kind)
+        halvings = self._halvings(round(octave), kind, 1)
+        rung = self._at(round(octave), round(halvings), kind)
         # One angle has a chance only where a field has earned a strong anisotropy.
         is_directed = recipe.direction is None and (recipe.anisotropy or round(halvings) >= 2)
-        if is_directed and self._score(rung, round(halvings), "global").margin_over(leader) > 0:
-            kind, halvings = "global", self._halvings(rung, "global", round(halvings) + 1)
-            leader = self._score(rung, round(halvings), kind)
-        square_root = recipe.square_root
-        if recipe.penalty_is_open:
-            square_root = leader.margin_over(self._score(rung, round(halvings), kind, is_linear=True)) > 0
+        if is_directed and self.score(replace(rung, direction="global")).margin_over(self.score(rung)) > 0:
+            kind, halvings = "global", self._halvings(round(octave), "global", round(halvings) + 1)
+            rung = self._at(round(octave), round(halvings), kind)
 
-        residual = self._validations[recipe.square_root].residuals[self._at(rung, round(halvings), kind)]
-        lowering = min(max(residual / _SOUND_RESIDUAL, 1) ** 2, _MOST_LOWERING)
+        self.score(rung)
+        self.validation.close()
+        lowering = min(max(self.validation.residuals[rung] / _SOUND_RESIDUAL, 1) ** 2, _MOST_LOWERING)
         # The field follows false detail too, and would draw it as strokes.
         chosen = self._at(octave - math.log2(lowering), halvings / lowering, kind)
-        return Selection(self._rounded(chosen), square_root, self._candidates(), self._warnings(chosen.isotropic_lam))
+        # It keeps the digits that the terminal shows.
+        anisotropy = recipe.anisotropy or float(f"{chosen.anisotropy:.2g}")
+        return replace(chosen, lam=float(f"{chosen.lam:.3g}"), anisotropy=anisotropy), rung
 
     def _octave(self, kind: str) -> float:
-        """It is the top of the last step that wins, since the whole data bear more λ than a split leaves of them."""
         lowest, highest = (math.ceil(math.log2(bound / self._first)) for bound in (self._least / 2, _MOST_LAM))
-        distrust = _DISTRUST_IN_PLANES if self._recipe.dims == 2 else 0.0
-        return climb(lambda rung: self._score(rung, 1, kind), lowest, highest, distrust=distrust) + 0.5
+        distrust = _DISTRUST_IN_PLANES if self.recipe.dims == 2 else 0.0
+        octave = climb(lambda rung: self.score(self._at(rung, 1, kind)), lowest, highest, distrust=distrust)
+        # In a plane, a step that has won in spite of the distrust is believed up to its top.
+        return octave + 0.5 * (self.recipe.dims == 2)
 
     def _halvings(self, octave: int, kind: str, start: int) -> float:
-        if self._recipe.anisotropy:
+        if self.recipe.anisotropy:
             return 1
-        most = _MOST_HALVINGS[self._recipe.dims] if kind == "local" else _MOST_HALVINGS_OF_ONE_ANGLE
-        return climb(lambda halvings: self._score(octave, halvings, kind), 0, most, start)
+        most = _MOST_HALVINGS[self.recipe.dims] if kind == "local" else _MOST_HALVINGS_OF_ONE_ANGLE
+        return climb(lambda halvings: self.score(self._at(octave, halvings, kind)), 0, most, start)
 
     def _at(self, octave: float, halvings: float, kind: str) -> Parameters:
-        anisotropy = self._recipe.anisotropy or 2.0**-halvings
-        return Parameters.as_smooth_as(self._first * 2.0**octave, kind, anisotropy, self._recipe.dims)
+        anisotropy = self.recipe.anisotropy or 2.0**-halvings
+        return Parameters.as_smooth_as(self._first * 2.0**octave, kind, anisotropy, self.recipe.dims)
 
-    def _score(self, octave: int, halvings: int, kind: str, is_linear: bool = False) -> Score:
-        recipe = self._recipe.with_linear_penalty() if is_linear else self._recipe
-        parameters, validations = self._at(octave, halvings, kind), self._validations
-        if recipe.square_root not in validations:
-            first = parameters if is_linear else self._at(0, 1, kind)
-            validations[recipe.square_root] = CrossValidation(self._folds, self._blur, recipe, first, self._backend)
-        if self._progress:
-            self._progress(min(sum(len(one.scores) for one in validations.values()) / _USUAL_CANDIDATES, 1))
-        return validations[recipe.square_root].score(parameters)
 
-    def _candidates(self) -> tuple[Candidate, ...]:
-        totals = [
-            (parameters, found.total, "root" if square_root else "linear")
-            for square_root, validation in self._validations.items()
-            for parameters, found in validation.scores.items()
-        ]
-        least = min(total for _, total, _ in totals)
-        return tuple(Candidate(one, total / least if least else 1.0, penalty) for one, total, penalty in totals)
+def _photons(folds: Sequence[Fold]) -> float:
+    return max(fold.split.visible.white_statistics.photons for fold in folds)
 
-    def _warnings(self, isotropic_lam: float) -> tuple[Notice, ...]:
-        if isotropic_lam >= _MOST_LAM:
-            text = (
-                "the best lambda lies at the high end of the searched range, as if the image held no noise; "
-                "check that it is raw data, or set --lambda"
-            )
-            return (Notice("no-noise", text),)
+
+def _candidates(searches: Sequence[_Search]) -> tuple[Candidate, ...]:
+    totals = [
+        (parameters, found.total, "root" if search.recipe.square_root else "linear")
+        for search in searches
+        for parameters, found in search.validation.scores.items()
+    ]
+    least = min(total for _, total, _ in totals)
+    return tuple(Candidate(one, total / least if least else 1.0, penalty) for one, total, penalty in totals)
+
+
+def _warnings(isotropic_lam: float, is_faint: bool) -> tuple[Notice, ...]:
+    if isotropic_lam > 0.9 * _MOST_LAM:
         text = (
-            "it holds almost only noise, so lambda is uncertain and small details in the result may be chance; "
-            "expose longer, or sum frames"
+            "the best lambda lies at the high end of the searched range, as if the image held no noise; "
+            "check that it is raw data, or set --lambda"
         )
-        is_faint = max(one.statistics.signal_to_noise for one in self._visible) < _LEAST_SIGNAL_TO_NOISE
-        return (Notice("only-noise", text),) * (is_faint or self._photons < 1 or isotropic_lam < 2 * _LEAST_LAM)
-
-    def _rounded(self, parameters: Parameters) -> Parameters:
-        """To the digits that the terminal shows. A given anisotropy stays as it is."""
-        anisotropy = self._recipe.anisotropy or float(f"{parameters.anisotropy:.2g}")
-        return replace(parameters, lam=float(f"{parameters.lam:.3g}"), anisotropy=anisotropy)
+        return (Notice("no-noise", text),)
+    text = (
+        "it holds almost only noise, so lambda is uncertain and small details in the result may be chance; "
+        "expose longer, or sum frames"
+    )
+    return (Notice("only-noise", text),) * (is_faint or isotropic_lam < 2 * _LEAST_LAM)
