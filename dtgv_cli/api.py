@@ -12,7 +12,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtgv_cli.common.notices import Notice
+from dtgv_cli.common.notices import as_fields
 from dtgv_cli.direction.overall import Direction
 from dtgv_cli.errors import DtgvError, InputError, SettingError
 from dtgv_cli.io.adaptation import adapted
@@ -197,7 +197,7 @@ def _restore_stack(restoration: Restoration, stack: Series, backend: Backend, un
         used = parameters.lam, frames[0].direction, parameters.anisotropy, camera.background, camera.gain, model.psf
         figures = model.candidates, tuple(frames), model.penalty, mean_residual(frames), resolution
         channels.append(ChannelResult(channel.name, *used, *figures))
-    notes = dict.fromkeys(Notice("psf-note", note) for model in models for note in model.psf.notes)
+    notes = dict.fromkeys(note for model in models for note in model.psf.notices)
     warnings = (*notes, *layout.all_warnings(models, of_frames), *of_errors)
     return replace(
         channels[0].frames[len(channels[0].frames) // 2],
@@ -205,9 +205,8 @@ def _restore_stack(restoration: Restoration, stack: Series, backend: Backend, un
         error=error,
         resolution=channels[0].resolution,
         converged=all(frame.converged for channel in channels for frame in channel.frames),
-        warnings=tuple(warning.text for warning in warnings),
-        warning_codes=tuple(warning.code for warning in warnings),
         channels=tuple(channels),
+        **as_fields(warnings),
     )
 
 

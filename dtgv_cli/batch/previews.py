@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import zip_longest
 from typing import Any, cast
 
 import numpy as np
@@ -30,7 +29,8 @@ from dtgv_cli.solver.backends import Backend
 PLANE_FIELDS = {
     **{name: name for name in ("direction", "theta_deg", "elevation_deg", "coherence", "anisotropy")},
     "lambda": "lam",
-    **{name: name for name in ("iterations", "converged", "seconds", "tiles", "warnings", "warning_codes")},
+    **{name: name for name in ("iterations", "converged", "seconds", "tiles")},
+    **{name: name for name in ("warnings", "warning_codes", "warning_levels")},
 }
 NO_IMAGE = np.empty((0, 0), np.float32)
 
@@ -61,15 +61,16 @@ def add_preview(job: Job, claim: Claim, source: Source, backend: Backend, fields
             elif channel.psf.transfer and (spec := recorded["psf"].get("spec")):
                 geometry = {"pixel_size_um": layout.pixel_size_um, "z_step_um": layout.z_step_um}
                 fitted = load_psf(spec, dims=3, image_shape=layout.frame_shape, **geometry)  # type: ignore[arg-type]
-                channel = replace(channel, psf=replace(fitted, notes=channel.psf.notes))
+                channel = replace(channel, psf=replace(fitted, notes=channel.psf.notes, doubts=channel.psf.doubts))
             where = source, channel.middle, job.outputs.is_zarr
             read = partial(_read_stored, image.series[0], *where)
             background = recorded.get("background", report["settings"].get("background"))
             own, others = layout.heading(channel), [layout.heading(one) for one in layout.channels]
             notes = [
-                Notice(code, line.removeprefix(own))
-                for line, code in zip_longest(report["warnings"], report.get("warning_codes", ()), fillvalue="")
-                if (line.startswith(own) or not line.startswith((*others,))) and line not in channel.psf.notes
+                replace(one, text=one.text.removeprefix(own))
+                for one in stored.notices
+                if (one.text.startswith(own) or not one.text.startswith((*others,)))
+                and one.text not in channel.psf.notes
             ]
             error = partial(_read_stored, errors.series[0], *where) if errors else None
             frame = layout.frame(channel.middle)
@@ -113,7 +114,7 @@ def panel_of(
         reference=_Pixels(shape, frame.read_truth) if frame.read_truth else None,
         standard_error=_Pixels(shape, read_error) if read_error else None,
         spacing=spacing,
-        warnings=[*warnings, *(Notice("psf-note", note) for note in channel.psf.notes)],
+        warnings=[*warnings, *channel.psf.notices],
         end_kernels=end_kernels(channel.psf),
     )
 

@@ -15,7 +15,7 @@ from dtgv_cli.batch.resume import guard_of, guard_of_error
 from dtgv_cli.batch.sources import Source, check_format
 from dtgv_cli.batch.stitching import FrameKey, Stitcher
 from dtgv_cli.batch.tasks import Done, Job
-from dtgv_cli.common.notices import Notice
+from dtgv_cli.common.notices import Notice, as_fields
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claim
 from dtgv_cli.io.images.series import Index
@@ -50,9 +50,9 @@ class Assembly:
 
     def publish(self, job: Job, claim: Claim, fingerprint: dict[str, Any]) -> Done:
         outputs = job.outputs
-        of_files = {"input-file": self._series.warnings, "output-format": check_format(self._source, outputs)}
-        of_files["other-result"] = _other_format(job)
-        warnings = [Notice(code, text) for code, texts in of_files.items() for text in texts]
+        warnings = [Notice("input-file", text) for text in self._series.warnings]
+        warnings += [Notice("output-format", text) for text in check_format(self._source, outputs)]
+        warnings += [Notice("other-result", text) for text in _other_format(job)]
         # An old report or an old error must never be found beside a new result.
         with claim.writing(outputs.result, withdraw=outputs.report, guard=guard_of(job)) as temporary:
             size = self._frames.write(temporary, outputs, RESULT_SOFTWARE)
@@ -60,12 +60,8 @@ class Assembly:
                 claim.withdraw(outputs.error, guard_of_error(job))
         warnings += self._warnings()
         psfs = [model.psf for model in self._models]
-        notes = tuple(dict.fromkeys(note for psf in psfs for note in psf.notes))
-        write_report(
-            outputs.report,
-            self._report(job, fingerprint, size, [*(Notice("psf-note", note) for note in notes), *warnings]),
-            claim,
-        )
+        notes = tuple(dict.fromkeys(note for psf in psfs for note in psf.notices))
+        write_report(outputs.report, self._report(job, fingerprint, size, [*notes, *warnings]), claim)
         fields: tuple[np.ndarray | None, ...] = ()
         if job.request.preview and job.request.uncertainty:
             fields = tuple(self._frames.frame(self._middle(c)).result.field_deg for c in range(len(psfs)))
@@ -79,7 +75,7 @@ class Assembly:
         return Done(
             outputs.result,
             (*map(self._in_words, range(len(channels))), *self._how_to_repeat(outputs.report)),
-            tuple(one.text for one in warnings),
+            tuple(warnings),
             notes,
             descriptions,
             fields,
@@ -182,8 +178,7 @@ class Assembly:
             **({"same_as_sha256": request.settings.earlier_sha256} if request.settings.earlier else {}),
             "channels": list(map(self._describe_channel, self._layout.channels, self._models)),
             "planes": [self._describe_plane(index) for index in series.indices() if not series.is_alpha(index)],
-            "warnings": [warning.text for warning in warnings],
-            "warning_codes": [warning.code for warning in warnings],
+            **as_fields(warnings),
         }
 
     def _describe_channel(self, channel: Channel, model: ChannelModel) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from dtgv_cli.batch.resume import guard_of_error
 from dtgv_cli.batch.sources import Source
 from dtgv_cli.batch.stitching import FrameKey, Stitcher
 from dtgv_cli.batch.tasks import Done, Job, Need
+from dtgv_cli.common.notices import as_fields
 from dtgv_cli.io.atomic import Claim
 from dtgv_cli.io.json_report import read_report, write_report
 from dtgv_cli.io.same_as import repeating
@@ -44,7 +45,8 @@ class ErrorAssembly:
         self._correlations: list[dict[int, np.ndarray]] = [{} for _ in models]
 
     def publish(self, job: Job, claim: Claim) -> Done:
-        outputs, report = job.outputs, read_report(job.outputs.report).content
+        outputs, stored = job.outputs, read_report(job.outputs.report)
+        report = stored.content
         with claim.writing(outputs.error, guard=guard_of_error(job)) as temporary:
             size = self._frames.write(temporary, outputs, ERROR_SOFTWARE)
         lines, warnings = [], []
@@ -53,12 +55,11 @@ class ErrorAssembly:
             entry["resolution"] = resolution_of_frames(correlations[frame] for frame in sorted(correlations))
             lines.append(heading + describe_resolution(entry["resolution"]))
             warnings += [warning.about(heading) for warning in error_warnings(self._models[channel.number])]
-        for warning in warnings:
-            if warning.text not in report["warnings"]:
-                report["warnings"].append(warning.text)
-                report.get("warning_codes", []).append(warning.code)
+        all_warnings = [*stored.notices, *(one for one in warnings if one.text not in report["warnings"])]
+        # The report of an earlier release keeps the fields that it has.
+        report |= {name: values for name, values in as_fields(all_warnings).items() if name in report}
         write_report(outputs.report, report | {"error_output": {"name": outputs.error.name, "bytes": size}}, claim)
-        return Done(outputs.error, tuple(lines), tuple(warning.text for warning in warnings))
+        return Done(outputs.error, tuple(lines), tuple(warnings))
 
     def _join(self, key: FrameKey) -> JoinedError:
         c, frame = key

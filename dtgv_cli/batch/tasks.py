@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dtgv_cli.batch.inputs import Outputs
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.errors import DtgvError
 from dtgv_cli.psf.spec import is_file_spec
 from dtgv_cli.settings import Settings
@@ -139,8 +140,8 @@ class Task:
 class Done:
     written: Path
     choices: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    psf_notes: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
+    psf_notes: tuple[Notice, ...] = ()
     psf_descriptions: tuple[str, ...] = ()
     fields: tuple[Any, ...] = ()
     """Each channel's field of directions, which no file keeps, for a preview that has to wait for the error."""

@@ -6,7 +6,8 @@ from types import TracebackType
 from dtgv_cli.batch.plan import Plan
 from dtgv_cli.batch.tasks import Done, Failed, Job, Skipped
 from dtgv_cli.cli.progress import Progress
-from dtgv_cli.cli.terminal import ALWAYS, log
+from dtgv_cli.cli.terminal import ALWAYS, log, warn
+from dtgv_cli.common.notices import ranked
 from dtgv_cli.errors import SettingError
 
 # A resumed run of thousands of files names the finished ones only with -v.
@@ -68,18 +69,24 @@ class Narrator:
             return
         self._done += 1
         # Files of one folder mostly share their PSFs.
-        for level, lines in ((logging.INFO, outcome.psf_descriptions), (logging.WARNING, outcome.psf_notes)):
-            for line in lines:
-                if line not in self._told_once:
-                    self._told_once.add(line)
-                    log.log(level, "%s", f"{job.label}: {line}" if level == logging.INFO else line)
+        for line in outcome.psf_descriptions:
+            if self._is_new(line):
+                log.info("%s: %s", job.label, line)
+        for note in ranked(outcome.psf_notes):
+            if self._is_new(note.text):
+                warn(note)
         for choice in outcome.choices:
             log.info("%s: %s", job.label, choice)
-        for warning in outcome.warnings:
-            log.warning("%s: %s", job.label, warning)
+        for warning in ranked(outcome.warnings):
+            warn(warning, job.label)
         ended = self._done + self._skipped + len(self.failures)
         counter = f"[{ended}/{self._total}] " if self._total > 1 else ""
         log.info("%swrote %s in %.1f s", counter, outcome.written, seconds)
+
+    def _is_new(self, line: str) -> bool:
+        is_new = line not in self._told_once
+        self._told_once.add(line)
+        return is_new
 
     def _skip(self, skipped: Skipped) -> None:
         level = logging.INFO if self._skipped <= _MOST_SKIPS_TOLD else logging.DEBUG

@@ -24,7 +24,7 @@ def command(folders: tuple[Path, ...], html: Path | None, csv: Path | None, over
       dtgv report restored/
       dtgv report restored/ --html night.html --csv night.csv
 
-    Subfolders are searched too. Runs that did not converge or gave warnings come first. The exit status is 1 if an
+    Subfolders are searched too. Runs that did not converge or are in doubt come first. The exit status is 1 if an
     input failed, or if a result is missing or unfinished.
     """
     from dtgv_cli.report.runs import find_runs
@@ -58,7 +58,7 @@ def command(folders: tuple[Path, ...], html: Path | None, csv: Path | None, over
         for run in found.runs:
             echo("{}: {}; λ {}; direction {}".format(run.name, run.status, *run.choices()))
             for warning in run.warnings:
-                echo(f"    {warning}")
+                echo(f"    {warning.level}: {warning.text}")
         log.info("to see the images, add --html report.html")
     echo(found.summary)
     return 1 if found.failures else 0

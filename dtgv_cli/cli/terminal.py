@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 
 import click
 
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.report.wording import printable
 
 log = logging.getLogger("dtgv")
@@ -22,6 +23,12 @@ def echo(line: str) -> None:
     """Write one line to standard output."""
     encoding = sys.stdout.encoding or "utf-8"
     click.echo(_for_reading(line).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def warn(notice: Notice, label: str = "") -> None:
+    """The level ends the line, as a compiler's kind of warning does. A terminal shows a doubt in bold yellow."""
+    heading = f"{label}: " if label else ""
+    log.warning("%s%s [%s]", heading, notice.text, notice.level, extra={"stands_out": notice.is_doubt})
 
 
 @contextmanager
@@ -44,8 +51,11 @@ class _Lines(logging.Handler):
             lines += "".join(traceback.format_exception(*record.exc_info)).splitlines()
         # A log on a full disk, or a terminal that was closed, must not end a night's work.
         with suppress(OSError), _above_progress_bar():
-            for line in lines:
-                sys.stderr.write(_for_reading(line) + "\n")
+            for line in map(_for_reading, lines):
+                if getattr(record, "stands_out", False) and sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
+                    click.secho(line, err=True, fg="yellow", bold=True)
+                else:
+                    sys.stderr.write(line + "\n")
             sys.stderr.flush()
 
 

@@ -6,9 +6,11 @@ import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
+from dtgv_cli.common.notices import DOUBT, NOTE, Notice
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claim, atomic_write
 
@@ -74,6 +76,18 @@ class Report:
     @property
     def is_volume_of_0_2_0(self) -> bool:
         return self.content.get("dims") == 3 and "penalty" not in self.content["settings"]
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Before 0.4.0 a warning had no level, and gets that of its code. One that has no code either is a doubt."""
+        codes, levels = (
+            chain(map(str, found) if isinstance(found := self.content.get(key), list) else (), repeat(""))
+            for key in ("warning_codes", "warning_levels")
+        )
+        return [
+            Notice(code, text, level if level in (DOUBT, NOTE) else "")
+            for text, code, level in zip(self.content["warnings"], codes, levels, strict=False)
+        ]
 
     @property
     def error_bytes(self) -> int | None:

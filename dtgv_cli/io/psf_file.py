@@ -118,7 +118,8 @@ def load_psf(
             if picture.stored_as_channels and len(channel_names) > 1:
                 notes.append(f"its {len(picture.planes)} channels are taken as slices; if they are, give it a z axis")
             description = f"from {which} in {spec}" if which else ""
-            psf = replace(psf, notes=tuple(f"{label}: {note}" for note in notes), description=description)
+            named, doubts = (tuple(f"{label}: {note}" for note in some) for some in (notes, psf.doubts))
+            psf = replace(psf, notes=named, doubts=doubts, description=description)
         depends_on_image = True
         if image_shape is not None and psf.source != "estimated":
             _check_fit(psf.kernel, image_shape[-2:])
@@ -126,7 +127,7 @@ def load_psf(
         raise (InputError if depends_on_image else SettingError)(f"{label}: {error}") from None
     if optics and optics.processing and psf.source != "estimated" and psf.kernel.size > 1:
         note = f"{optics.processing}, so this PSF may be too wide for it; use the raw image if you have it"
-        psf = replace(psf, notes=(*psf.notes, note))
+        psf = replace(psf, notes=(*psf.notes, note), doubts=(*psf.doubts, note))
     if psf.kernel.ndim < dims:
         note = (
             f"{label}: it is 2-D, so blur along z and out-of-focus light stay in the volume; "
@@ -183,7 +184,7 @@ def _from_model(
         if pixel_size_um and _depends_on_image(model):
             cause = f"check its unit, and the pixel size of {pixel_size_um[1]:.4g} µm, which --pixel-size replaces"
         notes.append(f"psf {spec}: it is so narrow that it lies within one pixel, and removes no blur; {cause}")
-    return Psf(kernel, tuple(notes), pixel_size_um, z_step_um, spec=spec)
+    return Psf(kernel, tuple(notes), pixel_size_um, z_step_um, spec=spec, doubts=tuple(notes))
 
 
 def _from_picture(
@@ -195,6 +196,7 @@ def _from_picture(
     image_shape: tuple[int, ...] | None,
 ) -> Psf:
     kernel, notes = _plane_or_volume(picture, dims)
+    doubts = []
     if not raw:
         own, wanted = picture.pixel_size_um, pixel_size_um
         steps: tuple[float, ...] = (wanted[0] / own[0], wanted[1] / own[1]) if own and wanted else (1.0, 1.0)
@@ -208,7 +210,7 @@ def _from_picture(
         kernel, changes = kernel_from_picture(kernel, steps, blank_pixels(kernel))
         notes += changes
         if max(steps) > 1.5 and kernel.max() > _MAX_SHARE_IN_ONE_PIXEL * kernel.sum():
-            notes.append(
+            doubts.append(
                 "it is so narrow that it lies within one pixel, and removes no blur; "
                 "check its pixel size and the image's, which --pixel-size replaces"
             )
@@ -223,9 +225,8 @@ def _from_picture(
         )
     if not kernel.sum() > 0:
         raise InputError("its pixels do not sum to more than 0; give the picture of a bright bead on a dark ground")
-    return Psf(
-        kernel / kernel.sum(), tuple(notes), pixel_size_um or picture.pixel_size_um, z_step_um or picture.z_step_um
-    )
+    voxel = pixel_size_um or picture.pixel_size_um, z_step_um or picture.z_step_um
+    return Psf(kernel / kernel.sum(), (*notes, *doubts), *voxel, doubts=tuple(doubts))
 
 
 def _plane_or_volume(picture: Picture, dims: int) -> tuple[np.ndarray, list[str]]:

@@ -65,6 +65,7 @@ def microscope_psf(
         notes.append(f"the file says that this is {recorded.modality} data, which the {kind} model does not describe")
     elif kind != "airy" and recorded.modality not in (None, kind):
         notes.append(f"the file says that this is {recorded.modality} data, and the {kind} model is used as typed")
+    doubts = tuple(notes)
 
     transfer = None
     if kind == "airy":
@@ -92,7 +93,7 @@ def microscope_psf(
     spec = spec_of(transfer.instrument) if transfer else _describe(kind, optics, [], digits=10)
     psf = Psf(kernel, (), pixel_size_um, z_step_um, source, _describe(kind, optics, read), spec, transfer)
     is_open = transfer is not None and (optics.sample is None or optics.depth_um is None)
-    return replace(psf, notes=(*notes, *_sampling_notes(psf)), typed=optics if is_open else None)
+    return replace(psf, notes=(*notes, *_sampling_notes(psf)), typed=optics if is_open else None, doubts=doubts)
 
 
 def with_instrument(psf: Psf, instrument: Instrument) -> Psf:

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from dtgv_cli.common.notices import DOUBT, NOTE, Notice
 from dtgv_cli.common.optics import Optics
 from dtgv_cli.psf.kernel import PixelSize
 from dtgv_cli.psf.lean import widths_along_lean
@@ -30,6 +31,12 @@ class Psf:
     """The depth-dependent blur of a whole stack under an optical model. `kernel` is then the middle plane's PSF."""
     typed: Optics | None = None
     """The optics that were typed or recorded, where they leave the aberration to be fitted. Otherwise None."""
+    doubts: tuple[str, ...] = ()
+    """Those of the `notes` which say that this may be the wrong PSF."""
+
+    @property
+    def notices(self) -> list[Notice]:
+        return [Notice("psf-note", note, DOUBT if note in self.doubts else NOTE) for note in self.notes]
 
     @property
     def aberration_waves(self) -> tuple[float, float] | None:

@@ -74,7 +74,7 @@ def _tag(tag: str, /, *content: Element | str, **attributes: str) -> Element:
 
 
 def _severity(run: Run) -> str:
-    return "failed" if run.loss or run.unconverged else "warned" if run.warnings else "ok"
+    return "failed" if run.loss or run.unconverged else "warned" if run.doubts else "note" if run.warnings else "ok"
 
 
 def _failures(failures: list[str]) -> Iterator[Element]:
@@ -110,7 +110,7 @@ def _section(number: int, run: Run, side: int) -> Element:
         "section",
         _tag("h2", f"{run.name} ", _tag("small", run.status, class_=_severity(run))),
         _tag("small", f"{origin} · PSF {_setting(settings.get('psf'))}"),
-        _tag("ul", *(_tag("li", warning) for warning in run.warnings), class_="warned"),
+        _tag("ul", *(_tag("li", f"{one.level}: {one.text}", class_=one.level) for one in run.warnings)),
         *_channels(run, side),
         _tag("details", _tag("summary", f"All settings, dtgv {content['version']}"), _tag("table", *listed)),
         id=f"run{number}",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from PIL import Image, PngImagePlugin
 
-from dtgv_cli.common.notices import Notice
+from dtgv_cli.common.notices import Notice, ranked
 from dtgv_cli.io.signatures import PREVIEW_SOFTWARE
 from dtgv_cli.report.drawing import (
     ACCENT,
@@ -54,10 +54,11 @@ _STROKES_PER_SIDE = 18
 _RESIDUAL_LIMIT_SIGMAS = 4
 _MAX_WARNINGS_SHOWN = 5
 _MAX_LINES_PER_WARNING = 4
-_GRAVE_WARNING_CODES = ("psf-too-wide", "psf-mirrored", "psf-misfit")
 _CLEAR_COLOUR = (0.1, 1.0, 0.4)
 _ALARM_COLOUR = "#8b1a1a"
 _ALARM_BACKGROUND = "#fff1d6"
+_NOTE_COLOUR = "#404040"
+_NOTE_BACKGROUND = "#f0f0f0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,28 +194,26 @@ def _small_left(column: int) -> int:
 
 
 def _warning_strip(warnings: Sequence[Notice], width: int) -> np.ndarray:
-    """A wrong PSF comes first and in bold, since the pictures alone may look fine with one."""
+    """Doubts come first and in bold, since the pictures alone may look fine."""
     lines = []
-    for warning in sorted(warnings, key=lambda warning: warning.code not in _GRAVE_WARNING_CODES)[:_MAX_WARNINGS_SHOWN]:
-        is_grave = warning.code in _GRAVE_WARNING_CODES
-        room = int(width / _LETTER_WIDTH / (1.13 if is_grave else 1))
-        wrapped = textwrap.wrap(
-            f"Warning: {printable(warning.text)}", room, subsequent_indent=" " * 4, max_lines=_MAX_LINES_PER_WARNING
-        )
-        lines += [(line, "bold" if is_grave else "normal") for line in wrapped]
+    for warning in ranked(warnings)[:_MAX_WARNINGS_SHOWN]:
+        room = int(width / _LETTER_WIDTH / (1.13 if warning.is_doubt else 1))
+        text = f"{warning.level.capitalize()}: {printable(warning.text)}"
+        wrapped = textwrap.wrap(text, room, subsequent_indent=" " * 4, max_lines=_MAX_LINES_PER_WARNING)
+        lines += [(line, warning.is_doubt) for line in wrapped]
     if len(warnings) > _MAX_WARNINGS_SHOWN:
-        lines.append((f"The report has {len(warnings) - _MAX_WARNINGS_SHOWN} more.", "normal"))
+        lines.append((f"The report has {len(warnings) - _MAX_WARNINGS_SHOWN} more.", False))
     height = _LINE_HEIGHT * len(lines) + _GAP
     with new_figure(width, height) as figure:
-        figure.set_facecolor(_ALARM_BACKGROUND)
-        for number, (line, weight) in enumerate(lines):
+        figure.set_facecolor(_ALARM_BACKGROUND if any(one.is_doubt for one in warnings) else _NOTE_BACKGROUND)
+        for number, (line, is_doubt) in enumerate(lines):
             figure.text(
                 _GAP / width,
                 1 - (number + 1) * _LINE_HEIGHT / height,
                 line,
                 size=12,
-                color=_ALARM_COLOUR,
-                weight=weight,
+                color=_ALARM_COLOUR if is_doubt else _NOTE_COLOUR,
+                weight="bold" if is_doubt else "normal",
             )
         return rendered(figure)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dtgv_cli.common.notices import Notice, ranked
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import WORK_FOLDER_PREFIX
 from dtgv_cli.io.changes import find_changes
@@ -38,8 +39,12 @@ class Run:
         return sum(not plane["converged"] for plane in self.planes)
 
     @property
-    def warnings(self) -> list[str]:
-        return self.report.content["warnings"]
+    def warnings(self) -> list[Notice]:
+        return ranked(self.report.notices)
+
+    @property
+    def doubts(self) -> int:
+        return sum(warning.is_doubt for warning in self.warnings)
 
     @property
     def status(self) -> str:
@@ -47,8 +52,8 @@ class Run:
         if self.unconverged:
             where = f" in {self.unconverged} of {len(self.planes)} planes" if len(self.planes) > 1 else ""
             concerns.append(f"not converged{where}")
-        if self.warnings:
-            concerns.append(plural(len(self.warnings), "warning"))
+        counts = {"doubt": self.doubts, "note": len(self.warnings) - self.doubts}
+        concerns += [plural(count, level) for level, count in counts.items() if count]
         return ", ".join(concerns) or "ok"
 
     def channel_name(self, plane: dict[str, Any]) -> str:
@@ -99,7 +104,8 @@ class FoundRuns:
         unconverged, warned = sum(bool(r.unconverged) for r in self.runs), sum(bool(r.warnings) for r in self.runs)
         lost = sum(bool(run.loss) for run in self.runs)
         parts = (
-            f"{plural(len(self.runs), 'result')}: {unconverged} not converged, {warned} with warnings",
+            f"{plural(len(self.runs), 'result')}: {unconverged} not converged, {warned} with warnings"
+            + f", {sum(bool(run.doubts) for run in self.runs)} in doubt" * bool(warned),
             lost and f"{lost} missing or changed",
             self.failed and f"{plural(len(self.failed), 'input')} failed",
             self.unfinished and f"{len(self.unfinished)} unfinished",
@@ -131,8 +137,7 @@ def find_runs(places: Sequence[Path]) -> FoundRuns:
                 name = report.result_path.relative_to(place) if is_folder and len(places) == 1 else report.result_path
                 found.runs.append(Run(report, name.as_posix(), _loss(report)))
     found.failed.sort()
-    # Warnings rank by their number, since a note on a PSF file is a warning that every run has.
-    found.runs.sort(key=lambda run: (not run.loss, not run.unconverged, -len(run.warnings), run.name))
+    found.runs.sort(key=lambda run: (not run.loss, not run.unconverged, -run.doubts, -len(run.warnings), run.name))
     return found
 
 

@@ -33,7 +33,7 @@ def _rows(run: Run) -> Iterator[list[object]]:
             *place,
             *figures,
             *metrics_of(plane),
-            " | ".join(run.warnings),
+            " | ".join(warning.text for warning in run.warnings),
             plane.get("elevation_deg"),
             run.loss,
         ]

@@ -7,7 +7,7 @@ import numpy as np
 from dtgv_cli.arrays.binning import Region
 from dtgv_cli.camera.flux import flux_factor
 from dtgv_cli.camera.observation import is_denoising
-from dtgv_cli.common.notices import Notice
+from dtgv_cli.common.notices import Notice, as_fields
 from dtgv_cli.direction.overall import wrap_degrees
 from dtgv_cli.restoration.blocks import mixed
 from dtgv_cli.restoration.channel_model import ChannelModel
@@ -41,7 +41,6 @@ class Joined:
         metrics = frame.read_truth and measure(self._planes, model.camera.background, parts[0].squared_errors)
         self.residual_sums: np.ndarray = np.sum([part.residual for part in parts], axis=0)
         self.devices = {part.device for part in parts if part.iterations}
-        warnings = list(self._warnings())
         self.result = Result(
             image=np.empty((0, 0, 0), np.float32) if self._image is None else self._image,
             lam=model.parameters_for(parts[0].summary).lam,
@@ -56,11 +55,10 @@ class Joined:
             field_deg=self._field_deg() if parameters.direction == "local" and fits else None,
             candidates=model.candidates,
             metrics=metrics,
-            warnings=tuple(warning.text for warning in warnings),
             elevation_deg=None if parameters.direction == "none" else elevation_deg,
             dims=len(frame.shape),
-            warning_codes=tuple(warning.code for warning in warnings),
             residual=self.residual,
+            **as_fields(self._warnings()),
         )
 
     @property

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -65,10 +66,12 @@ class Result:
     """With `uncertainty`: the standard error of each pixel of `image`."""
     resolution: Resolution | None = None
     """With `uncertainty`: that of the channel."""
+    warning_levels: tuple[str, ...] = ()
+    """For each of `warnings`: "doubt" if the result may be wrong, or else "note"."""
 
     @property
     def notices(self) -> list[Notice]:
-        return list(map(Notice, self.warning_codes, self.warnings))
+        return list(map(Notice, self.warning_codes, self.warnings, chain(self.warning_levels, repeat(""))))
 
 
 @dataclass(frozen=True, eq=False)
