@@ -1,54 +1,58 @@
-"""The Python interface: arrays in, results out."""
+"""The Python interface: arrays or files in, results out."""
 
 import os
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtgv_cli.common.notices import as_fields
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.direction.overall import Direction
-from dtgv_cli.errors import DtgvError, InputError, SettingError
-from dtgv_cli.io.adaptation import adapted
+from dtgv_cli.errors import InputError, SettingError
+from dtgv_cli.io.bead_field import BeadField, read_bead_field
 from dtgv_cli.io.config import load_config
 from dtgv_cli.io.dark_frame import dark_planes, read_dark_planes
 from dtgv_cli.io.images.reader import open_image
-from dtgv_cli.io.images.series import Index, Series
+from dtgv_cli.io.images.series import Series
 from dtgv_cli.io.masks import without_colours
-from dtgv_cli.io.psf_file import load_psf, psf_dims
+from dtgv_cli.io.psf_file import load_psf
 from dtgv_cli.io.same_as import combine
 from dtgv_cli.orientation.blocks import OneThread
 from dtgv_cli.orientation.measure import measure
 from dtgv_cli.orientation.options import make_frame, parse_window
 from dtgv_cli.orientation.result import Orientation
-from dtgv_cli.restoration.core import Restoration, Room
-from dtgv_cli.restoration.layout import GivenPsf, Layout
-from dtgv_cli.restoration.result import ChannelResult, Result, mean_residual
-from dtgv_cli.restoration.uncertainty import error_warnings, resolution_of_frames
-from dtgv_cli.settings import OPTIONS, SETTING_KEYS, RunOptions, Settings, parse_values
-from dtgv_cli.solver.backends import Backend
+from dtgv_cli.restoration.core import Room
+from dtgv_cli.restoration.memory_plan import START_UP_BYTES
+from dtgv_cli.restoration.result import Result
+from dtgv_cli.settings import SETTING_KEYS, RunOptions, Settings, parse_values
 from dtgv_cli.solver.devices import backend_for, check_device, gpu_bytes, is_gpu
+from dtgv_cli.stacks.arguments import GivenImage, as_array
+from dtgv_cli.stacks.findings import Findings
+from dtgv_cli.stacks.in_memory import InMemory
+from dtgv_cli.stacks.keywords import naming_keywords, with_keywords
+from dtgv_cli.stacks.preparation import Readers, prepare
 
 PathLike = str | os.PathLike[str]
+Length = float | str
+"""Micrometres, or a text with its unit."""
 PerChannel = float | str | Sequence[float | str]
 _SETTINGS = SETTING_KEYS - {"dtype", "sequence"}
-# A flag with the value that a message suggests for it, such as --dims 3.
-_FLAG = re.compile(r"--([a-z][a-z0-9-]*)(?: (\d[\w.]*\w|\d|auto|none|backward|centred|hough)\b)?")
 
 
 def restore(
-    image: ArrayLike,
+    image: ArrayLike | PathLike,
     psf: PathLike | ArrayLike | Sequence[PathLike | np.ndarray] | None = None,
     *,
     axes: str | None = None,
-    pixel_size: str | None = None,
-    z_step: str | None = None,
+    series: int | None = None,
+    pixel_size: Length | None = None,
+    z_step: Length | None = None,
     dims: Literal["auto", 2, 3] | None = None,
     aberration: Literal["auto", "none"] | None = None,
     raw_psf: bool | None = None,
@@ -71,58 +75,93 @@ def restore(
     tol: float | None = None,
     max_iter: int | None = None,
     precision: Literal["float32", "float64"] | None = None,
+    crop: str | Mapping[str, int | slice | tuple[int | None, int | None]] | None = None,
+    chromatic_shift: PathLike | None = None,
     config: PathLike | Mapping[str, object] | None = None,
-    reference: ArrayLike | None = None,
+    reference: ArrayLike | PathLike | None = None,
     threads: int | None = None,
     uncertainty: bool | None = None,
     device: str | None = None,
+    max_memory: int | str | None = None,
+    progress: Callable[[float], None] | None = None,
     **other_spellings: object,
 ) -> Result:
     """Deblur and denoise an image or a stack of photon counts, as `dtgv restore` does.
 
-    `axes` names those of `image`, such as "TZCYX". It is "YX" or "ZYX" unless it is given. `psf` is what `--psf` takes,
-    a kernel as an array, or a list with one of those for each channel. A file may hold one for each channel too.
+    `image` is a file, an xarray DataArray or an array. A file gives its axes, its voxel and its optics, and `series`
+    picks one of its images. A DataArray gives its dimensions and its coordinates. The `axes` of an array, such as
+    "TZCYX", are "YX" or "ZYX" unless they are given. A length is a number of micrometres, or a text such as "65nm".
+
+    `psf` is what `--psf` takes, a kernel as an array, or a list with one of those for each channel. A file may hold one
+    for each channel too.
 
     `background` may be a dark frame, as a file or an array.
 
-    The keywords from `pixel_size` to `precision` are the command's options, with `lam` for lambda, and None for the
-    default. They override `config`: a YAML file, a shipped name or a dict. A ground truth as `reference` fills
+    The keywords from `pixel_size` to `chromatic_shift` are the command's options, with `lam` for lambda, and None for
+    the default. They override `config`: a YAML file, a shipped name or a dict. A ground truth as `reference` fills
     `Result.metrics`. One thread is used unless `threads` says otherwise, and `device` is what `--device` takes.
-    `uncertainty` fills `Result.error` and `Result.resolution`.
+    `uncertainty` fills `Result.error` and `Result.resolution`. With `max_memory`, a solve that needs more goes in
+    blocks. `progress` is told the fraction done, and may raise to stop the work.
 
     Nothing is printed: see `Result.warnings` and `Result.converged`. A bad argument raises a ValueError that names it.
     """
-    arguments = dict(locals(), direction=_as_setting(direction))
-    given = {key: arguments["lam" if key == "lambda" else key] for key in _SETTINGS - {"psf"}}
-    with _naming_keywords():
-        # A PSF that is given here takes the place of an earlier run's.
-        given |= {"psf": "none"} if psf is not None else {}
-        given["background"], dark_arrays = _with_names_for_arrays(background)
-        settings, options = _settings_and_options(config, given | other_spellings)
-        typed = parse_values({"threads": threads, "uncertainty": uncertainty, "device": device})
-        device = typed.get("device", options.device)
-        check_device(device, settings.precision)
-        stack = _as_series(image, axes, "image")
-        truth = None if reference is None else _as_truth(reference, stack)
-        settings, changes = adapted(settings, stack)
-        specs = _as_specs(psf, settings)
-        blurs = [
-            GivenPsf(psf_dims(spec, stack.channel_count), partial(load_psf, spec, raw=settings.raw_psf))
-            for spec in specs
-        ]
-        dark_frames = {name: _dark_planes(name, dark_arrays.get(name)) for name in settings.dark_frames}
-        backend = backend_for(device, typed.get("threads", 1))
-        room = Room(None, device, gpu_bytes(backend.name) if is_gpu(device) else None)
-        restoration = Restoration(Layout(stack, settings, blurs, truth, dark_frames, changes), room)
-        return _restore_stack(restoration, stack, backend, typed.get("uncertainty", options.uncertainty))
+    arguments = {key: value for key, value in locals().items() if key not in ("other_spellings", "progress")}
+    if progress is not None and not callable(progress):
+        raise SettingError(f"progress: a {type(progress).__name__} came; give a function that takes the fraction done")
+    with opened(**arguments, **other_spellings) as run:
+        return run.restore(progress=progress)
+
+
+@dataclass(frozen=True)
+class Opened:
+    """An image with its settings. It keeps what it has chosen, so that another strength costs only a solve."""
+
+    image: GivenImage
+    work: InMemory
+    uncertainty: bool
+
+    def findings(self, tick: Callable[[], None] = lambda: None) -> Findings:
+        with naming_keywords():
+            found = self.work.findings(tick)
+        return Findings(found.facts, _for_python(found.warnings), _for_python(found.psf_notes))
+
+    def restore(self, strength: float | None = None, progress: Callable[[float], None] | None = None) -> Result:
+        with naming_keywords():
+            result = self.work.restore(strength, self.uncertainty, progress)
+        return self.image.arranged(_as_returned(result), self.work.prepared)
+
+
+@contextmanager
+def opened(image: Any, psf: Any = None, **keywords: Any) -> Iterator[Opened]:
+    """The first half of `restore`, with its arguments. The napari plug-in checks and previews through it."""
+    axes, series, config, reference = (keywords.pop(key, None) for key in ("axes", "series", "config", "reference"))
+    of_run = {key: keywords.pop(key, None) for key in ("threads", "uncertainty", "device", "max_memory")}
+    with ExitStack() as files:
+        with naming_keywords():
+            # A PSF that is given here takes the place of an earlier run's.
+            given = {"lambda": keywords.pop("lam", None), "psf": None if psf is None else "none"} | keywords
+            given["direction"] = _as_setting(given.get("direction"))
+            given["background"], dark_arrays = _with_names_for_arrays(given.get("background"))
+            settings, options = _settings_and_options(config, given)
+            options = replace(options, threads=None, max_memory=None)
+            options = replace(options, **parse_values(of_run))
+            check_device(options.device, settings.precision)
+            given_image = GivenImage.of(image, axes, series, files)
+            truth = None if reference is None else given_image.truth(reference, files)
+            readers = Readers(load_psf, partial(_dark_planes, dark_arrays), _beads)
+            prepared = prepare(given_image.series, settings, readers, truth, _as_specs(psf, settings))
+            backend = backend_for(options.device, options.threads or 1)
+            memory = options.max_memory and max(options.max_memory - START_UP_BYTES, 0)
+            room = Room(memory, options.device, gpu_bytes(backend.name) if is_gpu(options.device) else None)
+        yield Opened(given_image, InMemory(prepared, backend, room), options.uncertainty)
 
 
 def estimate_direction(
     image: ArrayLike,
     method: str = "global",
     *,
-    pixel_size: str | None = None,
-    z_step: str | None = None,
+    pixel_size: Length | None = None,
+    z_step: Length | None = None,
     mask: PathLike | ArrayLike = "auto",
     psf: PathLike | ArrayLike | None = None,
     window: float | str | None = None,
@@ -138,16 +177,16 @@ def estimate_direction(
         raise SettingError(f"method: {method!r} is not known; use global or hough")
     if profile not in (None, "x", "y", "z"):
         raise SettingError(f"profile: {profile!r} is not an axis; use x, y or z")
-    pixels, settings = _as_array(image, "image"), _settings(None, {"pixel_size": pixel_size, "z_step": z_step})
+    pixels, settings = as_array(image, "image"), _settings(None, {"pixel_size": pixel_size, "z_step": z_step})
     if pixels.ndim > (2 if method == "hough" else 3):
         raise InputError(f"image: it has {pixels.ndim} axes; give a plane, or a volume with the method global")
     if pixels.ndim == 3 and (pixel_size is None) != (z_step is None):
         raise SettingError("z_step, pixel_size: only one of them came; give both, or neither for cubic voxels")
     size, step = (settings.pixel_size_um,) * 2 if settings.pixel_size_um else None, settings.z_step_um
-    with _naming_keywords():
+    with naming_keywords():
         load = None
         if psf is not None:
-            spec = os.fspath(psf) if isinstance(psf, str | os.PathLike) else _as_array(psf, "psf")
+            spec = os.fspath(psf) if isinstance(psf, str | os.PathLike) else as_array(psf, "psf")
             load = partial(
                 load_psf, spec, dims=pixels.ndim, pixel_size_um=size, z_step_um=step, image_shape=pixels.shape
             )
@@ -163,51 +202,9 @@ def _as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | Literal["auto", 
             series = without_colours(file.series[0])
             planes = [series.read_plane(index) for index in series.indices()]
         mask = planes if len(planes) > 1 else planes[0]
-    if (array := _as_array(mask, "mask")).shape not in (shape, shape[-2:]):
+    if (array := as_array(mask, "mask")).shape not in (shape, shape[-2:]):
         raise InputError(f"mask: its shape is {array.shape} and the image's {shape}; give the same, or one plane")
     return array
-
-
-def _restore_stack(restoration: Restoration, stack: Series, backend: Backend, uncertainty: bool) -> Result:
-    layout = restoration.layout
-
-    def frame_of(array: np.ndarray, index: Index) -> np.ndarray:
-        own_axes = [stack.axes.index(axis) for axis in (layout.depth_axis or "") + "YX"]
-        return np.moveaxis(array, own_axes, range(-len(own_axes), 0))[*index.values()]
-
-    image, whole = np.empty(stack.shape, np.float32), tuple(map(slice, layout.frame_shape))
-    error = np.empty_like(image) if uncertainty else None
-    aberration = restoration.fit_aberration(backend)
-    models = [restoration.choose(channel, backend, aberration=aberration) for channel in layout.channels]
-    channels, of_frames, of_errors = [], [], []
-    for channel, model in zip(layout.channels, models, strict=True):
-        frames, correlations, parameters, camera, resolution = [], [], model.parameters, model.camera, None
-        for index in channel.frames:
-            joined, pixels = restoration.restore_frame(channel, index, model, backend), frame_of(image, index)
-            result, pixels[...] = joined.result, joined.read(whole)
-            if error is not None:
-                found, own = restoration.error_of_frame(channel, index, model, backend), frame_of(error, index)
-                result, own[...] = replace(result, error=own), found.read(whole)
-                correlations.append(found.correlation)
-            frames.append(replace(result, image=pixels, direction=_returned_direction(result)))
-            of_frames.append((index, result.notices))
-        if uncertainty:
-            resolution = resolution_of_frames(correlations)
-            of_errors += [warning.about(layout.heading(channel)) for warning in error_warnings(model)]
-        used = parameters.lam, frames[0].direction, parameters.anisotropy, camera.background, camera.gain, model.psf
-        figures = model.candidates, tuple(frames), model.penalty, mean_residual(frames), resolution
-        channels.append(ChannelResult(channel.name, *used, *figures))
-    notes = dict.fromkeys(note for model in models for note in model.psf.notices)
-    warnings = (*notes, *layout.all_warnings(models, of_frames), *of_errors)
-    return replace(
-        channels[0].frames[len(channels[0].frames) // 2],
-        image=image,
-        error=error,
-        resolution=channels[0].resolution,
-        converged=all(frame.converged for channel in channels for frame in channel.frames),
-        channels=tuple(channels),
-        **as_fields(warnings),
-    )
 
 
 class _Fixed(str):
@@ -220,6 +217,22 @@ class _Fixed(str):
         word = cls("fixed")
         word.found = found
         return word
+
+
+def _for_python(notices: Iterable[Notice]) -> tuple[Notice, ...]:
+    return tuple(replace(notice, text=with_keywords(notice.text)) for notice in notices)
+
+
+def _as_returned(result: Result) -> Result:
+    """Its warnings name keywords, and its direction can be passed back. So it is with each of its frames."""
+    channels = []
+    for channel in result.channels:
+        frames = tuple(map(_as_returned, channel.frames))
+        notes, doubts = (tuple(map(with_keywords, texts)) for texts in (channel.psf.notes, channel.psf.doubts))
+        psf = replace(channel.psf, notes=notes, doubts=doubts)
+        channels.append(replace(channel, frames=frames, direction=frames[0].direction, psf=psf))
+    warnings = tuple(map(with_keywords, result.warnings))
+    return replace(result, direction=_returned_direction(result), warnings=warnings, channels=tuple(channels))
 
 
 def _returned_direction(result: Result) -> str:
@@ -245,12 +258,14 @@ def _settings(config: object, given: Mapping[str, object]) -> Settings:
 
 
 def _settings_and_options(config: object, given: Mapping[str, object]) -> tuple[Settings, RunOptions]:
-    values = parse_values(given)
+    values = parse_values(_with_units(given))
     if misplaced := sorted(values.keys() - _SETTINGS):
         raise SettingError(f"{misplaced[0]}: only the command takes it; leave it out")
     try:
         if isinstance(config, Mapping):
-            stored = parse_values({"lambda" if key == "lam" else str(key): value for key, value in config.items()})
+            stored = parse_values(
+                _with_units({"lambda" if key == "lam" else str(key): value for key, value in config.items()})
+            )
         elif isinstance(config, str | os.PathLike):
             stored = load_config(os.fspath(config)).values
         elif config is None:
@@ -262,16 +277,24 @@ def _settings_and_options(config: object, given: Mapping[str, object]) -> tuple[
     return combine(stored, values)
 
 
-def _as_specs(psf: Any, settings: Settings) -> list[str | np.ndarray]:
+def _with_units(values: Mapping[str, object]) -> dict[str, object]:
+    """A length that is a number counts micrometres."""
+    lengths = (key for key in ("pixel_size", "z_step") if type(values.get(key)) is not bool)
+    return dict(values) | {key: f"{values[key]}um" for key in lengths if isinstance(values.get(key), Real)}
+
+
+def _as_specs(psf: Any, settings: Settings) -> list[str | np.ndarray] | None:
+    """None leaves the PSFs to the settings."""
     if psf is None and not settings.psf:
         raise SettingError("psf: one is needed, here or in the config; give one such as 'auto', 'gauss:2' or 'none'")
-    psf = settings.psf if psf is None else psf
+    if psf is None:
+        return None
     # A list of rows of numbers is one kernel.
     is_list = isinstance(psf, list | tuple) and all(
         isinstance(item, str | os.PathLike) or (isinstance(item, np.ndarray) and item.ndim > 1) for item in psf
     )
     return [
-        os.fspath(item) if isinstance(item, str | os.PathLike) else _as_array(item, "psf")
+        os.fspath(item) if isinstance(item, str | os.PathLike) else as_array(item, "psf")
         for item in (psf if is_list and psf else [psf])
     ]
 
@@ -287,70 +310,19 @@ def _with_names_for_arrays(background: object) -> tuple[object, dict[str, np.nda
     return given if arrays else background, arrays
 
 
-def _dark_planes(name: str, array: np.ndarray | None) -> list[np.ndarray]:
-    if array is None:
-        return read_dark_planes(Path(name).expanduser())
+def _beads(name: str) -> BeadField:
+    try:
+        return read_bead_field(Path(name).expanduser())
+    except InputError as error:
+        raise SettingError(f"chromatic_shift: {error}") from None
+
+
+def _dark_planes(arrays: Mapping[str, np.ndarray], name: str, channel_names: tuple[str, ...]) -> list[np.ndarray]:
+    if (array := arrays.get(name)) is None:
+        return read_dark_planes(Path(name).expanduser(), channel_names)
     if array.ndim > 2:
         raise InputError(
             f"background: an array of shape {array.shape} came; give one plane, such as the mean of many exposures, "
             "or a list with one for each channel"
         )
-    return dark_planes(Series.of_array(_as_array(array, "background"), "YX", Path("background")))
-
-
-def _as_series(image: ArrayLike, axes: object, name: str) -> Series:
-    pixels = _as_array(image, name)
-    if axes is None and pixels.ndim > 3:
-        raise SettingError(f"axes: {name} has {pixels.ndim}, so they need names; give them as in axes='TZCYX'")
-    letters = "ZYX"[-pixels.ndim :] if axes is None else axes.upper() if isinstance(axes, str) else ""
-    if len(letters) != pixels.ndim or len(set(letters)) < len(letters) or not re.fullmatch("[A-Z]*YX[A-Z]*", letters):
-        raise SettingError(
-            f"axes: {axes!r} does not suit the shape {pixels.shape}; give one letter for each axis, such as 'TZCYX', "
-            "with Y just before X"
-        )
-    if unknown := set(letters) - set("TZCYXSQIPMRAEHL"):
-        raise SettingError(f"axes: {min(unknown)!r} is not known; use T, Z, C, Y and X, S for colours, or Q for others")
-    return Series.of_array(pixels, letters)
-
-
-def _as_truth(reference: ArrayLike, stack: Series) -> Series:
-    truth = _as_array(reference, "reference")
-    if truth.shape != stack.shape:
-        raise InputError(f"reference: its shape is {truth.shape} and the image's {stack.shape}; they must be equal")
-    return Series.of_array(truth, stack.axes)
-
-
-def _as_array(image: Any, name: str) -> np.ndarray:
-    try:
-        array = np.asarray(image)
-    except (TypeError, ValueError):
-        raise InputError(f"{name}: it is not an array; give real numbers in rows of equal length") from None
-    if array.ndim < 2 or not array.size or array.dtype.kind not in "buif":
-        raise InputError(
-            f"{name}: an array of shape {array.shape} and type {array.dtype} came; give planes of real numbers"
-        )
-    if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
-        return np.where(np.ma.getmaskarray(image), np.nan, array)
-    return array.astype(np.uint8) if array.dtype.kind == "b" else array
-
-
-@contextmanager
-def _naming_keywords() -> Iterator[None]:
-    try:
-        yield
-    except DtgvError as error:
-        message = re.sub("^lambda:", "lam (lambda):", _with_keywords(str(error)))
-        raise type(error)(message) from error.__cause__
-
-
-def _with_keywords(message: str) -> str:
-    """The core words its advice for the command."""
-
-    def keyword(match: re.Match[str]) -> str:
-        key, value = match[1].replace("-", "_"), match[2]
-        if key not in OPTIONS:
-            return match[0]
-        name = OPTIONS[key].attribute
-        return name if value is None else f"{name}={value if re.fullmatch(r'[0-9.]+', value) else repr(value)}"
-
-    return _FLAG.sub(keyword, message)
+    return dark_planes(Series.of_array(as_array(array, "background"), "YX", Path("background")))

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from dtgv_cli.common import parsers
+from dtgv_cli.common.crop import crop_setting
 from dtgv_cli.common.parsers import Parser, count, number, word
 from dtgv_cli.common.quantities import parse_length
 from dtgv_cli.errors import SettingError
@@ -195,6 +196,14 @@ class Settings:
     max_iter: int = _option(500, count(1_000_000), SOLVER, "N", "The most iterations for one plane or volume.")
     precision: str = _option(
         "float32", word("float32", "float64"), SOLVER, "float32|float64", "Precision of the computation.")
+    crop: str | None = _option(
+        None, crop_setting, OUTPUT, "RANGES",
+        "Restore only this part, as in x=100:300,y=50:250,z=4:20,t=0,c=1. Indices are Python's, and an axis may be "
+        "left out. The data around it serve as its margin. in.tif gives in.crop.dtgv.tif.")
+    chromatic_shift: str | None = _option(
+        None, parsers.file_or_none, OUTPUT, "FILE|none",
+        "A field of multicolour beads. Each channel of the result is moved onto the first, by a shift in z and an "
+        "affine map across.")
     dtype: str = _option(
         "float32", word("float32", "same"), OUTPUT, "float32|same",
         "Type of the result. same rounds to the input's type and warns of clipped pixels.")

@@ -97,7 +97,12 @@ class Inputs:
 
 
 def find_inputs(
-    arguments: Sequence[str], options: RunOptions, in_use: Mapping[Path, str], sequence: str | None = None
+    arguments: Sequence[str],
+    options: RunOptions,
+    in_use: Mapping[Path, str],
+    sequence: str | None = None,
+    *,
+    is_crop: bool = False,
 ) -> Inputs:
     """`in_use` are the files, such as the PSF, that a folder or a wildcard sweeps up but that are no inputs."""
     named = list(dict.fromkeys(map(absolute, arguments)))
@@ -118,6 +123,8 @@ def find_inputs(
             _name_the_sequence(inputs, roots, single)
         else:
             _name_outputs(inputs, roots, stems, folders, output, options.format)
+            if is_crop:
+                inputs.files = {path: replace(own, tag=f".crop{own.tag}") for path, own in inputs.files.items()}
     inputs.shard = _cut_shard(list(inputs.files), roots, *options.shard) if options.shard else list(inputs.files)
     return inputs
 

@@ -1,8 +1,8 @@
 """The tasks of one job, in whichever process they are sent to.
 
-The optics are fitted, each channel's settings chosen, large frames summarised, every block restored, and the result put
-together. Each unit is kept in the job's work folder under a name that says what it was made from, so a later run goes
-on from there. An image that is a single unit is restored at once, and nothing is kept.
+The input is examined, the optics are fitted, each channel's settings chosen, large frames summarised, every block
+restored, and the result put together. Each unit is kept in the job's work folder under a name that says what it was
+made from, so a later run goes on from there. An image that is a single unit is restored at once, and nothing is kept.
 
 The standard error is a second pass of the same kind, with the choices that the result's report holds.
 """
@@ -32,6 +32,7 @@ from dtgv_cli.io.images.sequence import open_input
 from dtgv_cli.restoration.core import Room
 from dtgv_cli.solver.backends import Backend
 from dtgv_cli.solver.devices import backend_for, gpu_bytes, gpu_count, is_gpu, resolve_device
+from dtgv_cli.stacks.findings import Findings, find
 from dtgv_cli.version import __version__
 
 # Small planes go several to a task, since handing one out takes some milliseconds.
@@ -71,6 +72,8 @@ class Stage:
     note: str = ""
     may_end_early: bool = False
     """Whether only as much of a task's share is done as its progress has said."""
+    findings: Findings | None = None
+    """They are told before the tasks begin."""
 
 
 @dataclass(frozen=True)
@@ -124,9 +127,10 @@ def _pass(job: Job, claim: Claim, part: float, fields: tuple[Any, ...] = ()) -> 
     def task(function: Callable[..., Any], share: float, *arguments: object) -> Task:
         return Task(partial(_attempt, function, work, arguments), share * part)
 
+    (findings,) = (yield Stage([task(_examine, 0)])) if job.need is Need.EVERYTHING else [None]
     # Whether it is the whole job shows only on the worker, whose memory decides.
     is_one = demand.frames == 1 or job.need is Need.PREVIEW
-    (begun,) = yield Stage([task(_begin, 1 if is_one else 0, fields)], may_end_early=True)
+    (begun,) = yield Stage([task(_begin, 1 if is_one else 0, fields)], may_end_early=True, findings=findings)
     if isinstance(begun, Done):
         return begun
     work, chosen, to_fit = begun
@@ -171,6 +175,13 @@ def _attempt(function: Callable[..., Any], work: _Work, arguments: tuple[object,
     return value
 
 
+def _examine(work: _Work, worker: Worker) -> Findings | Failed:
+    if failure := lack_of_memory(work.job, worker.memory):
+        return failure
+    source = _source(replace(work, memory=worker.memory, gpu_memory=_gpu_memory(work.job, worker)))
+    return find(source.prepared, source.restoration, _backend(work, worker))
+
+
 def _begin(work: _Work, worker: Worker, fields: tuple[Any, ...]) -> Any:
     """The whole job if it is one unit. Or else the work, whether each channel's choice is kept, and whether the
     optics are still to be fitted.
@@ -184,21 +195,20 @@ def _begin(work: _Work, worker: Worker, fields: tuple[Any, ...]) -> Any:
     if job.need is Need.PREVIEW:
         return add_preview(job, claim, _source(work), _backend(work, worker))
     if job.demand.frames == 1 and job.demand.untiled <= worker.memory and not claim.kept_names() and _is_whole(work):
-        fingerprint = job.fingerprint or digests.describe(job.input, job.members)
-        return _restore_at_once(replace(work, fingerprint=fingerprint), worker, fields)
+        return _restore_at_once(replace(work, fingerprint=job.describe_input()), worker, fields)
 
     earlier = {name: units.fetch(claim, name) for name in (_INPUT, _MEMORY) if units.is_kept(claim, name)}
     if _INPUT in earlier and digests.is_unchanged(earlier[_INPUT], job.input, job.members, afresh=True):
         fingerprint = earlier[_INPUT] | {"stamp": digests.stamp(*job.members)}
     else:
-        fingerprint = job.fingerprint or digests.describe(job.input, job.members)
+        fingerprint = job.describe_input()
     request, (memory, gpu_memory) = job.request, earlier.get(_MEMORY, (math.inf, None))
     # Free memory differs from run to run, and other blocks would undo the finished ones.
     if memory > worker.memory / (1 if request.memory_is_given else USABLE_SHARE):
         memory = worker.memory
     settings = comparable_request(request, 0)
-    made_from = [fingerprint["sha256"], fingerprint["set_sha256"], job.series, settings, request.reference_sha256]
-    made_from += [request.settings.earlier_sha256, job.need.name]
+    made_from = [fingerprint["sha256"] or fingerprint["stamp"], fingerprint["set_sha256"], job.series, settings]
+    made_from += [request.reference_sha256, request.settings.earlier_sha256, job.need.name]
     key = units.digest([__version__, *made_from])
     work = replace(work, fingerprint=fingerprint, key=key, memory=memory)
     if work.gpu_memory and gpu_memory:

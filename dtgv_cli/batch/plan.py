@@ -56,7 +56,7 @@ class Plan:
 def make_plan(arguments: Sequence[str], settings: Settings, options: RunOptions, config: Path | None) -> Plan:
     """Nothing is written. A SettingError means that the command as a whole is wrong."""
     request = make_request(settings, options)
-    inputs = find_inputs(arguments, options, request.files, settings.sequence)
+    inputs = find_inputs(arguments, options, request.files, settings.sequence, is_crop=bool(settings.crop))
     into_folder = options.output is not None and is_plain_folder(options.output)
     plan = Plan(
         passed_over=[Skipped(str(path), reason) for path, reason in inputs.passed_over.items()],
@@ -102,8 +102,9 @@ def make_request(settings: Settings, options: RunOptions) -> Request:
         str(absolute(os.path.expanduser(str(one)))) if is_dark_frame(one) else one for one in settings.backgrounds
     ]
     dark_digests = [_digest("background", Path(str(one))) if is_dark_frame(one) else None for one in backgrounds]
+    beads = absolute(os.path.expanduser(settings.chromatic_shift)) if settings.chromatic_shift else None
     return Request(
-        replace(settings, psf=specs).with_backgrounds(backgrounds),
+        replace(settings, psf=specs, chromatic_shift=str(beads) if beads else None).with_backgrounds(backgrounds),
         tuple(_digest("psf", Path(spec)) if is_file_spec(spec) else None for spec in specs),
         reference,
         _digest("reference", reference) if reference else None,
@@ -114,6 +115,7 @@ def make_request(settings: Settings, options: RunOptions) -> Request:
         options.uncertainty,
         tuple(dark_digests) if any(dark_digests) else (),
         device=options.device,
+        chromatic_shift_sha256=_digest("chromatic_shift", beads) if beads else None,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -20,7 +20,7 @@ from dtgv_cli.io.json_report import read_report
 from dtgv_cli.io.psf_file import load_psf
 from dtgv_cli.psf.microscope import end_kernels
 from dtgv_cli.report.wording import describe_index
-from dtgv_cli.restoration.frame import Frame
+from dtgv_cli.restoration.channel_model import ChannelModel
 from dtgv_cli.restoration.layout import Channel
 from dtgv_cli.restoration.result import Metrics, Result
 from dtgv_cli.solver.backends import Backend
@@ -37,12 +37,18 @@ NO_IMAGE = np.empty((0, 0), np.float32)
 
 def add_preview(job: Job, claim: Claim, source: Source, backend: Backend, fields: Sequence[Any] = ()) -> Done:
     """Draw a finished result from its files and its report. `fields` are those of `Done`, where they are at hand."""
-    layout, restoration, stored, panels = source.layout, source.restoration, read_report(job.outputs.report), []
+    layout, restoration, stored, panels = (
+        source.layout,
+        source.restoration,
+        read_report(job.outputs.report),
+        list[Any](),
+    )
     with ExitStack() as files:
         report, image = stored.content, files.enter_context(open_image(job.outputs.result))
         errors = files.enter_context(open_image(job.outputs.error)) if has_error(stored, job.outputs) else None
         for channel, recorded in zip(layout.channels, report["channels"], strict=True):
-            entry = next(plane for plane in report["planes"] if channel.middle.items() <= plane["index"].items())
+            middle = source.placement.middle(channel.number)
+            entry = next(plane for plane in report["planes"] if middle.items() <= plane["index"].items())
             figures = {own: entry[name] for name, own in PLANE_FIELDS.items() if name in entry}
             figures["lam"] *= entry.get("lambda_factor", 1)
             metrics = Metrics(**entry["metrics"]) if "metrics" in entry else None
@@ -56,13 +62,13 @@ def add_preview(job: Job, claim: Claim, source: Source, backend: Backend, fields
                 model = restoration.choose(channel, backend)
                 channel = replace(channel, psf=model.psf)
                 if has_field:
-                    again = restoration.restore_frame(channel, channel.middle, model, backend)
+                    again = restoration.restore_frame(channel, source.placement.solved_index(middle), model, backend)
                     result = replace(result, field_deg=again.result.field_deg)
             elif channel.psf.transfer and (spec := recorded["psf"].get("spec")):
                 geometry = {"pixel_size_um": layout.pixel_size_um, "z_step_um": layout.z_step_um}
                 fitted = load_psf(spec, dims=3, image_shape=layout.frame_shape, **geometry)  # type: ignore[arg-type]
                 channel = replace(channel, psf=replace(fitted, notes=channel.psf.notes, doubts=channel.psf.doubts))
-            where = source, channel.middle, job.outputs.is_zarr
+            where = source, middle, job.outputs.is_zarr
             read = partial(_read_stored, image.series[0], *where)
             background = recorded.get("background", report["settings"].get("background"))
             own, others = layout.heading(channel), [layout.heading(one) for one in layout.channels]
@@ -73,49 +79,59 @@ def add_preview(job: Job, claim: Claim, source: Source, backend: Backend, fields
                 and one.text not in channel.psf.notes
             ]
             error = partial(_read_stored, errors.series[0], *where) if errors else None
-            frame = layout.frame(channel.middle)
-            panels.append(panel_of(source, channel, frame, result, read, background, notes, error))
+            panels.append(panel_of(source, channel, None, result, read, background, notes, panels, error))
     publish_preview(job, claim, panels)
     return Done(job.outputs.preview)
-
-
-@dataclass(frozen=True)
-class _Pixels:
-    """A frame that is read only where a preview looks."""
-
-    shape: tuple[int, ...]
-    read: Callable[[Region], np.ndarray]
-
-    def __getitem__(self, region: Region) -> np.ndarray:
-        return self.read(tuple(slice(*part.indices(side)[:2]) for part, side in zip(region, self.shape, strict=True)))
 
 
 def panel_of(
     source: Source,
     channel: Channel,
-    frame: Frame,
+    model: ChannelModel | None,
     result: Result,
     read: Callable[[Region], np.ndarray],
     background: float,
     warnings: Sequence[Notice],
+    earlier_panels: Sequence[Any],
     read_error: Callable[[Region], np.ndarray] | None = None,
 ) -> Any:
+    """For the channel's middle frame. `read` and `read_error` give regions of the result, and the input is cut and
+    moved as the result was. With a `model` it lacks its stripes.
+    """
+    from dtgv_cli.report.colours import channel_colours
     from dtgv_cli.report.preview import PreviewPanel  # Matplotlib is slow to import.
+    from dtgv_cli.report.views import FrameReader
 
-    layout, shape = source.layout, frame.shape
+    layout, placement = source.layout, source.placement
+    shape, middle = placement.frame_shape, placement.middle(channel.number)
+    observed = partial(placement.read, lambda index, region: layout.frame(index, model).read(region), middle)
+    read_truth = layout.frame(placement.solved_index(middle)).read_truth
+    shown = source.prepared.shown
+    # Transmitted light is bright where there is nothing, and would drown the other channels.
+    is_transmitted = any(one.modality == "brightfield" for one in shown.optics[channel.number :][:1])
+    is_merged = len(layout.channels) > 1 and (shown.look.rgb or not is_transmitted)
     blur = channel.psf.transfer if layout.settings.boundary == "open" else None
     spacing = (layout.z_step_um, *(layout.pixel_size_um or (None, None)))[-layout.dims :]
     return PreviewPanel.of(
-        ", ".join(part for part in (channel.name, describe_index(channel.middle)) if part),
-        _Pixels(shape, frame.read),
-        replace(result, image=cast(np.ndarray, _Pixels(shape, read))),
-        blur.kernel_into if blur else channel.psf.kernel,
+        ", ".join(
+            part
+            for part in (channel.name, describe_index(layout.index_in_file(placement.solved_index(middle))))
+            if part
+        ),
+        FrameReader(shape, observed),
+        replace(result, image=cast(np.ndarray, FrameReader(shape, read)), field_deg=placement.field(result.field_deg)),
+        (lambda z: blur.kernel_into(layout.kept[0].start + z)) if blur else channel.psf.kernel,
         background=background,
-        reference=_Pixels(shape, frame.read_truth) if frame.read_truth else None,
-        standard_error=_Pixels(shape, read_error) if read_error else None,
+        reference=FrameReader(shape, lambda region: read_truth(placement.solved_region(region)))
+        if read_truth
+        else None,
+        standard_error=FrameReader(shape, read_error) if read_error else None,
         spacing=spacing,
         warnings=[*warnings, *channel.psf.notices],
         end_kernels=end_kernels(channel.psf),
+        colour=channel_colours(shown)[channel.number] if is_merged else None,
+        recorded=FrameReader(shape, lambda region: shown.read_block(middle, region, layout.depth_axis)),
+        merge_window=earlier_panels[0].cut.window if earlier_panels else None,
     )
 
 
@@ -128,15 +144,19 @@ def publish_preview(job: Job, claim: Claim, panels: Sequence[Any]) -> None:
 
 def _read_stored(stored: Series, source: Source, frame: Index, is_zarr: bool, region: Region) -> np.ndarray:
     """A region of a finished result, whose axes may have been read back under other names."""
-    sizes, depth = source.series.sizes, source.layout.depth_axis
+    shown = source.prepared.shown
+    sizes, depth = shown.sizes, source.layout.depth_axis
     ours, theirs = ([axis for axis, size in one.items() if size > 1] for one in (sizes, stored.sizes))
     if is_zarr and "S" in ours:
         # The samples of a pixel have become channels.
         frame = frame | {"C": frame.get("C", 0) * sizes["S"] + frame["S"]}
         ours = list(dict.fromkeys("C" if axis == "S" else axis for axis in ours))
     unnamed = [axis for axis in theirs if axis not in ours]
-    if len(ours) != len(theirs) or stored.plane_shape != source.series.plane_shape:
+    if len(ours) != len(theirs) or stored.plane_shape != shown.plane_shape:
         raise InputError(f"{stored.path} is not the image that its report describes; add --overwrite")
     matching = {axis: axis if axis in theirs else unnamed.pop(0) for axis in ours}
     index = dict.fromkeys(stored.sizes, 0) | {matching[axis]: at for axis, at in frame.items() if axis in matching}
+    if depth and depth not in matching:
+        # A crop has left one plane of the volume.
+        return stored.read_block(index, region[1:]).astype(np.float32, copy=False)[None]
     return stored.read_block(index, region, matching.get(depth or "")).astype(np.float32, copy=False)

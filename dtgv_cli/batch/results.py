@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,8 @@ from dtgv_cli.restoration.channel_model import ChannelModel
 from dtgv_cli.restoration.frame import Part
 from dtgv_cli.restoration.joining import Joined
 from dtgv_cli.restoration.layout import Channel
-from dtgv_cli.restoration.result import Result, mean_residual
+from dtgv_cli.restoration.result import Result, light_ratio, mean_residual
+from dtgv_cli.stacks.findings import chromatic_shift_fields
 from dtgv_cli.version import __version__
 
 
@@ -42,15 +44,17 @@ class Assembly:
         progress: Callable[[float], None],
     ) -> None:
         self._source, self._models, self._parts = source, models, parts
-        self._series, self._layout = source.series, source.layout
+        self._series, self._layout, self._placement = source.prepared.shown, source.layout, source.placement
         self._dtype, self._depth = source.result.dtype, source.layout.depth_axis
         self._frames = Stitcher(source, self._dtype, self._join, progress, copies=True)
+        self._shown = {self._key(index) for c in range(len(models)) for index in source.placement.frames(c)}
         self._results: dict[FrameKey, Result] = {}
+        self._lights: dict[FrameKey, np.ndarray] = {}
         self._devices: set[str] = set()
 
     def publish(self, job: Job, claim: Claim, fingerprint: dict[str, Any]) -> Done:
         outputs = job.outputs
-        warnings = [Notice("input-file", text) for text in self._series.warnings]
+        warnings = self._source.prepared.file_warnings
         warnings += [Notice("output-format", text) for text in check_format(self._source, outputs)]
         warnings += [Notice("other-result", text) for text in _other_format(job)]
         # An old report or an old error must never be found beside a new result.
@@ -58,15 +62,21 @@ class Assembly:
             size = self._frames.write(temporary, outputs, RESULT_SOFTWARE)
             if is_standard_error(outputs.error):
                 claim.withdraw(outputs.error, guard_of_error(job))
+        # A channel that is moved far along z has no use for its outer planes, which the report still describes.
+        for key in sorted(self._shown - self._results.keys()):
+            self._frames.frame(key)
         warnings += self._warnings()
         psfs = [model.psf for model in self._models]
-        notes = tuple(dict.fromkeys(note for psf in psfs for note in psf.notices))
+        notes = tuple(self._layout.psf_notes(psfs))
         write_report(outputs.report, self._report(job, fingerprint, size, [*notes, *warnings]), claim)
         fields: tuple[np.ndarray | None, ...] = ()
         if job.request.preview and job.request.uncertainty:
             fields = tuple(self._frames.frame(self._middle(c)).result.field_deg for c in range(len(psfs)))
         elif job.request.preview:
-            publish_preview(job, claim, [self._panel(c) for c in range(len(psfs))])
+            panels: list[Any] = []
+            for c in range(len(psfs)):
+                panels.append(self._panel(c, panels))
+            publish_preview(job, claim, panels)
         channels = self._layout.channels
         described = zip(channels, psfs, strict=True)
         descriptions = tuple(
@@ -85,23 +95,29 @@ class Assembly:
         c, frame = key
         channel = self._layout.channels[c]
         joined = self._source.restoration.join(channel.frames[frame], self._models[c], self._parts(c, frame))
-        self._results[key] = replace(joined.result, image=NO_IMAGE, field_deg=None)
+        if key in self._shown and key not in self._results:
+            self._results[key] = replace(joined.result, image=NO_IMAGE, field_deg=None)
+            self._lights[key] = joined.light()
         self._devices |= joined.devices
         return joined
 
-    def _middle(self, c: int) -> FrameKey:
-        return self._frames.key(self._layout.channels[c].middle)
+    def _key(self, index: Index) -> FrameKey:
+        """Of a frame of the result."""
+        return self._frames.key(self._placement.solved_index(index))
 
-    def _panel(self, c: int) -> Any:
+    def _middle(self, c: int) -> FrameKey:
+        return self._key(self._placement.middle(c))
+
+    def _panel(self, c: int, earlier: Sequence[Any]) -> Any:
         joined, model = self._frames.frame(self._middle(c)), self._models[c]
         warnings = [*model.warnings, *joined.result.notices, *self._layout.warnings]
         channel = replace(self._layout.channels[c], psf=model.psf)
-        frame = self._layout.frame(channel.middle, model)
-        return panel_of(self._source, channel, frame, joined.result, joined.read, model.camera.background, warnings)
+        read = partial(self._frames.restored, self._placement.middle(c))
+        return panel_of(self._source, channel, model, joined.result, read, model.camera.background, warnings, earlier)
 
     def _warnings(self) -> list[Notice]:
         channels, results = self._layout.channels, self._results
-        ordered = sorted(self._frames.keys.items())
+        ordered = sorted(item for item in self._frames.keys.items() if item[1] in results)
         of_frames = [(channels[c].frames[frame], results[c, frame].notices) for _, (c, frame) in ordered]
         found = self._layout.all_warnings(self._models, of_frames)
         if clipped := self._frames.clipped:
@@ -131,7 +147,7 @@ class Assembly:
         """The options that give this very result with no search. Options cannot tell channels or frames apart."""
         if not any(model.candidates for model in self._models):
             return ()
-        if len(self._results) > 1:
+        if len(self._frames.keys) > 1:
             return (f"to repeat it exactly, give --same-as {shlex.quote(str(report))}",)
         (model,), (channel,) = self._models, self._layout.channels
         found, recipe = model.parameters, channel.recipe
@@ -144,7 +160,12 @@ class Assembly:
         return (f"to repeat it exactly, add {options}",)
 
     def _report(self, job: Job, fingerprint: dict[str, Any], size: int, warnings: list[Notice]) -> dict[str, Any]:
-        request, series, image = job.request, self._series, self._source.image
+        request, series, image, crop = (
+            job.request,
+            self._source.prepared.whole,
+            self._source.image,
+            self._source.prepared.crop,
+        )
         reference = {"reference": str(request.reference), "reference_sha256": request.reference_sha256}
         typed, used = request.settings.as_config(), self._source.request.settings.as_config()
         changes = {key: used.get(key) for key in typed if used.get(key) != typed[key]}
@@ -169,15 +190,19 @@ class Assembly:
             "output": {"name": job.outputs.result.name, "bytes": size, "dtype": self._dtype.name},
             "settings": typed,
             **({"adapted_settings": changes} if changes else {}),
+            **({"crop": crop} if crop else {}),
             "dims": self._layout.dims,
             "depth_axis": self._depth,
             "device": ", ".join(sorted(self._devices)) or request.device,
             "psf_sha256": request.psf_sha256,
             **({"background_sha256": request.background_sha256} if request.background_sha256 else {}),
+            **({"chromatic_shift_sha256": request.chromatic_shift_sha256} if request.chromatic_shift_sha256 else {}),
             **(reference if request.reference else {}),
             **({"same_as_sha256": request.settings.earlier_sha256} if request.settings.earlier else {}),
             "channels": list(map(self._describe_channel, self._layout.channels, self._models)),
-            "planes": [self._describe_plane(index) for index in series.indices() if not series.is_alpha(index)],
+            "planes": [
+                self._describe_plane(index) for index in self._series.indices() if not self._series.is_alpha(index)
+            ],
             **as_fields(warnings),
         }
 
@@ -186,6 +211,7 @@ class Assembly:
             return {"direction": found.direction, "anisotropy": found.anisotropy, "lambda": found.lam}
 
         psf, noise = model.psf, model.camera.noise
+        shift = chromatic_shift_fields(self._source.prepared, channel.number)
         return {
             "name": channel.name,
             "wavelength_um": self._series.optics[channel.number].wavelength_um if self._series.optics else None,
@@ -200,11 +226,13 @@ class Assembly:
                 name: getattr(psf, name) for name in ("source", "fwhm_px", "description", "spec", "aberration_waves")
             },
             "residual": mean_residual(result for (c, _), result in self._results.items() if c == channel.number),
+            "light_ratio": light_ratio(light for (c, _), light in sorted(self._lights.items()) if c == channel.number),
+            **({"chromatic_shift": shift} if shift else {}),
             "candidates": [describe(one.model) | {"score": one.score} for one in model.candidates],
         }
 
     def _describe_plane(self, index: Index) -> dict[str, Any]:
-        c, _ = key = self._frames.key(index)
+        c, _ = key = self._key(index)
         result = self._results[key]
         entry = {"index": index, "channel": c} | {name: getattr(result, own) for name, own in PLANE_FIELDS.items()}
         # A plane's `lambda` is its channel's, as in every release.

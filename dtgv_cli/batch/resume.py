@@ -26,6 +26,8 @@ _NEWER_SETTINGS: dict[str, tuple[object, ...]] = {
     "penalty": ("auto", "linear"),
     "strength": (1.0,),
     "preset": ("auto", "0.3"),
+    "crop": (None,),
+    "chromatic_shift": (None,),
 }
 
 
@@ -285,11 +287,12 @@ def _changed_settings(report: Report, request: Request) -> list[str]:
 @functools.lru_cache(maxsize=8)
 def comparable_request(request: Request, channels: int) -> dict[str, Any]:
     digests = {"psf_sha256": list(request.psf_sha256), "background_sha256": list(request.background_sha256)}
-    return comparable(request.settings.as_config(), digests, channels)
+    beads = {"chromatic_shift_sha256": request.chromatic_shift_sha256}
+    return comparable(request.settings.as_config(), digests | beads, channels)
 
 
 def comparable(config: dict[str, Any], digests: dict[str, Any], channels: int) -> dict[str, Any]:
-    """The settings as they act. A PSF file or a dark frame counts by its content, wherever it lies."""
+    """The settings as they act. A PSF file, a dark frame or a bead file counts by its content, wherever it lies."""
 
     def by_content(key: str) -> list[Any]:
         values, own = (
@@ -302,8 +305,12 @@ def comparable(config: dict[str, Any], digests: dict[str, Any], channels: int) -
 
     if digests.get("background_sha256"):
         config = config | {"background": by_content("background")}
+    if "chromatic_shift" in config:
+        config = config | {"chromatic_shift": digests.get("chromatic_shift_sha256")}
+    # A single channel takes the last of several values, unless a crop has picked it from several.
+    is_single = channels == 1 and "crop" not in config
     repeated = (key for key in ("background", "gain") if isinstance(config.get(key), list) and config[key])
-    return config | {"psf": by_content("psf")} | {key: config[key][-1] for key in repeated if channels == 1}
+    return config | {"psf": by_content("psf")} | {key: config[key][-1] for key in repeated if is_single}
 
 
 def _in_the_way(path: Path) -> InputError:

@@ -24,9 +24,9 @@ from dtgv_cli.batch.resume import OtherResult, find_need
 from dtgv_cli.batch.tasks import Done, Failed, Job, Killed, Need, Skipped, Task
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.atomic import Claim, Claimant, holder_of, refresh
-from dtgv_cli.io.digests import describe
 from dtgv_cli.io.json_report import remove_failure
 from dtgv_cli.settings import RunOptions
+from dtgv_cli.stacks.findings import Findings
 
 _ASK_AGAIN_SECONDS = 1.0
 _REMIND_SECONDS = 90
@@ -41,6 +41,9 @@ class Callback(Protocol):
 
     def advance(self, job: Job, share: float, *, worked: bool = True) -> None:
         """A further `share` of the job is done. It was not `worked` for if an earlier run did it."""
+
+    def tell(self, job: Job, findings: Findings) -> None:
+        """What the job's input shows, before anything is solved."""
 
     def finish(self, job: Job, outcome: Done | Skipped | Failed, seconds: float) -> None: ...
 
@@ -130,7 +133,7 @@ class _Schedule:
             # Another run may have been here since the plan was made.
             need = find_need(job.input, job.members, job.outputs, job.request)
             if need is Need.EVERYTHING and job.series_count > 1 and job.input not in self._fingerprints:
-                self._fingerprints[job.input] = describe(job.input, job.members)
+                self._fingerprints[job.input] = job.describe_input()
         except InputError as error:
             if claim:
                 self._claimant.release(claim)
@@ -178,6 +181,8 @@ class _Schedule:
         except StopIteration as end:
             self._close(one, end.value)
             return
+        if stage.findings:
+            self._callback.tell(one.job, stage.findings)
         if stage.note:
             _log.info("%s: %s", one.job.label, stage.note)
         self._callback.advance(one.job, stage.share_kept, worked=False)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,22 @@ import numpy as np
 from dtgv_cli.batch.inputs import Outputs
 from dtgv_cli.batch.tasks import Demand, Request
 from dtgv_cli.errors import DtgvError, InputError, SettingError
-from dtgv_cli.io.adaptation import adapted
+from dtgv_cli.io.bead_field import BeadField, read_bead_field
 from dtgv_cli.io.dark_frame import read_dark_planes
 from dtgv_cli.io.digests import sha256
 from dtgv_cli.io.images.reader import ImageFile, open_image
 from dtgv_cli.io.images.series import Series
+from dtgv_cli.io.images.subsets import without_single_axes
 from dtgv_cli.io.images.suffixes import is_zarr
 from dtgv_cli.io.images.writer import check_image
 from dtgv_cli.io.json_report import Report
-from dtgv_cli.io.psf_file import check_psf, load_psf, psf_dims
+from dtgv_cli.io.psf_file import check_psf, load_psf
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.core import Restoration, Room
-from dtgv_cli.restoration.layout import GivenPsf, Layout
+from dtgv_cli.restoration.layout import Layout
 from dtgv_cli.restoration.memory_plan import START_UP_BYTES
+from dtgv_cli.stacks.placement import Placement
+from dtgv_cli.stacks.preparation import Prepared, Readers, prepare
 
 _RESULT_BYTES = 4
 # The zarr library, with the chunks that it holds while it reads or writes.
@@ -35,11 +38,20 @@ _ZARR_BYTES = 60_000_000
 @dataclass(frozen=True)
 class Source:
     image: ImageFile
-    series: Series
+    prepared: Prepared
     request: Request
     """With the settings as they were adapted to this image."""
     restoration: Restoration
     truth: Series | None
+
+    @property
+    def series(self) -> Series:
+        """What is solved: all of the image, or a crop with its margin."""
+        return self.prepared.solved
+
+    @property
+    def placement(self) -> Placement:
+        return self.prepared.placement
 
     @property
     def layout(self) -> Layout:
@@ -48,22 +60,29 @@ class Source:
     @property
     def result(self) -> Series:
         """The result's type, axes and calibration. Its pixels are still the input's."""
-        series, layout = self.series, self.layout
-        depth, axes = layout.depth_axis, series.axes
+        series = self.prepared.shown
+        depth, axes = self.layout.depth_axis, series.axes
         if depth and "Z" not in axes and axes.count(depth) == 1:
             axes = axes.replace(depth, "Z")
         dtype = series.dtype if self.request.settings.dtype == "same" else np.dtype(np.float32)
-        return replace(series, axes=axes, dtype=dtype, pixel_size_um=layout.pixel_size_um, z_step_um=layout.z_step_um)
+        return replace(series, axes=axes, dtype=dtype)
 
 
 def check_request(request: Request) -> None:
-    """Raise a SettingError for a PSF, a dark frame or a reference that would fail every input."""
+    """Raise a SettingError for a PSF, a dark frame, beads or a reference that would fail every input."""
     for spec in request.settings.psf:
         check_psf(spec, request.settings.raw_psf)
+    readers, settings = readers_of(request), request.settings
     try:
-        _dark_frames(request)
+        for name in settings.dark_frames:
+            readers.dark_frame(name, ())
     except InputError as error:
         raise SettingError(f"background {error}") from None
+    try:
+        if settings.chromatic_shift:
+            readers.beads(settings.chromatic_shift)
+    except InputError as error:
+        raise SettingError(f"chromatic_shift {error}") from None
     if request.reference:
         try:
             with open_image(request.reference):
@@ -75,12 +94,6 @@ def check_request(request: Request) -> None:
 @contextmanager
 def open_source(image: ImageFile, number: int, request: Request, room: Room | None = None) -> Iterator[Source]:
     series = image.series[number]
-    settings, changes = adapted(request.settings, series)
-    request = request.with_settings(settings)
-    blurs = [
-        GivenPsf(psf_dims(spec, series.channel_count), partial(_load_psf, spec, digest, raw=settings.raw_psf))
-        for spec, digest in zip(settings.psf, request.psf_sha256, strict=True)
-    ]
     with ExitStack() as files:
         truth = None
         if request.reference:
@@ -92,8 +105,9 @@ def open_source(image: ImageFile, number: int, request: Request, room: Room | No
                     f"{len(reference.series)}; give a reference with as many, or with one"
                 )
             truth = reference.series[number if len(reference.series) > 1 else 0]
-        layout = Layout(series, settings, blurs, truth, _dark_frames(request, series), changes)
-        one_frame = [side for side in layout.frame_shape[:-2] if side > 1]
+        prepared = prepare(series, request.settings, readers_of(request), truth)
+        layout = prepared.layout
+        one_frame = [series.sizes[layout.depth_axis]] if layout.depth_axis else []
         if truth and (
             truth.plane_shape != series.plane_shape or _stacking(truth) not in (one_frame, _stacking(series))
         ):
@@ -101,7 +115,8 @@ def open_source(image: ImageFile, number: int, request: Request, room: Room | No
                 f"its shape is {series.shape}, and that of the reference {request.reference} is {truth.shape}; "
                 f"give a reference of the same shape, or one {'volume' if one_frame else 'plane'} of it"
             )
-        yield Source(image, series, request, Restoration(layout, room or Room(device=request.device)), truth)
+        restoration = Restoration(layout, room or Room(device=request.device))
+        yield Source(image, prepared, request.with_settings(prepared.settings), restoration, truth)
 
 
 def check_format(source: Source, outputs: Outputs) -> tuple[str, ...]:
@@ -110,8 +125,13 @@ def check_format(source: Source, outputs: Outputs) -> tuple[str, ...]:
         from dtgv_cli.io.images.ome_zarr.writer import check_zarr
 
         return check_zarr(source.result)
-    check_image(source.result, ome=outputs.is_ome)
+    check_image(for_tiff(source, source.result), ome=outputs.is_ome)
     return ()
+
+
+def for_tiff(source: Source, image: Series) -> Series:
+    """A crop loses the axes that it leaves with one index, since ImageJ's format cannot hold them."""
+    return without_single_axes(image) if source.prepared.crop else image
 
 
 def estimate(source: Source, outputs: Outputs) -> Demand:
@@ -126,7 +146,10 @@ def estimate(source: Source, outputs: Outputs) -> Demand:
         per_pixel += source.truth.dtype.itemsize * (1 + source.truth.sizes.get("S", 1))
     # Each channel's dark frame as it was read and as a pattern, and a plane without that.
     per_pixel += _RESULT_BYTES * (2 * series.channel_count + 1) * bool(source.request.background_sha256)
+    per_pixel += _RESULT_BYTES * series.channel_count * (source.placement.frames_per_plane - 1)
     outside = START_UP_BYTES + math.prod(series.plane_shape) * per_pixel
+    if source.prepared.crop and source.request.background_sha256:
+        outside += _RESULT_BYTES * math.prod(source.prepared.whole.plane_shape) * source.prepared.whole.channel_count
     outside += _ZARR_BYTES * (outputs.is_zarr or is_zarr(series.path))
     outside += series.decoding_bytes + (source.truth.decoding_bytes if source.truth else 0)
     plans = list(map(restoration.memory_plan, channels))
@@ -171,6 +194,17 @@ def _stacking(series: Series) -> list[int]:
     return [size for size in series.sizes.values() if size > 1]
 
 
+def readers_of(request: Request) -> Readers:
+    settings = request.settings
+    of_psfs = dict(zip(settings.psf, request.psf_sha256, strict=True))
+    of_dark_frames = dict(zip(settings.backgrounds, request.background_sha256, strict=False))
+    return Readers(
+        lambda spec, **arguments: _load_psf(spec, of_psfs.get(spec), **arguments),
+        lambda name, channel_names: _load_dark_frame(name, of_dark_frames[name], channel_names),
+        lambda name: _load_beads(name, request.chromatic_shift_sha256),
+    )
+
+
 @lru_cache(maxsize=16)
 def _load_psf(spec: str, digest: str | None, **arguments: Any) -> Psf:
     """Files of one folder mostly share a kernel. `digest` keeps a long-lived worker from using an outdated one."""
@@ -180,10 +214,12 @@ def _load_psf(spec: str, digest: str | None, **arguments: Any) -> Psf:
         _check_unchanged("the PSF", Path(spec), digest)
 
 
-def _dark_frames(request: Request, series: Series | None = None) -> dict[str, list[np.ndarray]]:
-    channels = series.channel_names if series and len(series.channel_names) == series.channel_count else ()
-    pairs = zip(request.settings.backgrounds, request.background_sha256, strict=False)
-    return {str(name): _load_dark_frame(str(name), digest, channels) for name, digest in pairs if digest}
+@lru_cache(maxsize=2)
+def _load_beads(name: str, digest: str) -> BeadField:
+    try:
+        return read_bead_field(Path(name))
+    finally:
+        _check_unchanged("the bead file", Path(name), digest)
 
 
 @lru_cache(maxsize=8)

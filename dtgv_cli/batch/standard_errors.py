@@ -52,7 +52,8 @@ class ErrorAssembly:
         lines, warnings = [], []
         for channel, entry in zip(self._layout.channels, report["channels"], strict=True):
             heading, correlations = self._layout.heading(channel), self._correlations[channel.number]
-            entry["resolution"] = resolution_of_frames(correlations[frame] for frame in sorted(correlations))
+            of_frames = (correlations[frame] for frame in sorted(correlations))
+            entry["resolution"] = resolution_of_frames(of_frames, self._layout.in_micrometres)
             lines.append(heading + describe_resolution(entry["resolution"]))
             warnings += [warning.about(heading) for warning in error_warnings(self._models[channel.number])]
         all_warnings = [*stored.notices, *(one for one in warnings if one.text not in report["warnings"])]

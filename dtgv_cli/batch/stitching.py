@@ -10,7 +10,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from dtgv_cli.batch.inputs import Outputs
-from dtgv_cli.batch.sources import Source
+from dtgv_cli.batch.sources import Source, for_tiff
 from dtgv_cli.io.digests import total_bytes
 from dtgv_cli.io.images.series import Index, Position, Region
 from dtgv_cli.io.images.writer import write_image
@@ -34,7 +34,8 @@ F = TypeVar("F", bound=Readable)
 class Stitcher(Generic[F]):
     """`join` gives a frame, and `progress` is told the fraction read.
 
-    Alpha and a banner are copied from the input if it `copies`, and are 0 otherwise.
+    Alpha and a banner are copied from the input if it `copies`, and are 0 otherwise. `keys` and `key` count the frames
+    that are solved, of which a crop may show fewer.
     """
 
     def __init__(
@@ -47,7 +48,8 @@ class Stitcher(Generic[F]):
         copies: bool,
     ) -> None:
         self._source, self._join, self._progress, self._copies = source, join, progress, copies
-        self._series, self._layout = series, layout = source.series, source.layout
+        self._series, self._layout = series, layout = source.prepared.shown, source.layout
+        self._placement = source.placement
         self._dtype, self._depth = dtype, layout.depth_axis
         self.keys = {
             tuple(frame.values()): (c, number)
@@ -58,6 +60,8 @@ class Stitcher(Generic[F]):
         names = list(series.sizes)
         inner = names[names.index(self._depth) + 1 :] if self._depth else ["S"]
         self._room = min(math.prod(series.sizes.get(name, 1) for name in inner), _MOST_FRAMES_HELD)
+        if self._placement.frames_per_plane > 1:
+            self._room = self._placement.frames_per_plane * series.channel_count
         self._joined: OrderedDict[FrameKey, F] = OrderedDict()
         # By region, so that one that is read twice counts once.
         self._clipped: dict[str, int] = {}
@@ -75,7 +79,7 @@ class Stitcher(Generic[F]):
 
             write_zarr(path, image, software=software)
         else:
-            write_image(path, image, ome=outputs.is_ome, software=software)
+            write_image(path, for_tiff(self._source, image), ome=outputs.is_ome, software=software)
         return total_bytes(path)
 
     def key(self, index: Index) -> FrameKey:
@@ -87,6 +91,10 @@ class Stitcher(Generic[F]):
                 self._joined.popitem(last=False)
             self._joined[key] = self._join(key)
         return self._joined[key]
+
+    def restored(self, index: Index, region: Region) -> np.ndarray:
+        """A region of a frame of the result, in float32."""
+        return self._placement.read(lambda solved, own: self.frame(self.key(solved)).read(own), index, region)
 
     def _read_at(self, position: Position) -> np.ndarray:
         index = dict(zip(self._series.sizes, position, strict=True))
@@ -113,14 +121,13 @@ class Stitcher(Generic[F]):
         self._pixels_read += math.prod(part.stop - part.start for part in box)
         self._progress(self._pixels_read / math.prod(self._series.shape))
         *depth, rows, columns = box
-        restored_rows = min(rows.stop, self._layout.frame_shape[-2]) - rows.start
+        restored_rows = min(rows.stop, self._placement.frame_shape[-2]) - rows.start
         if self._series.is_alpha(index) or restored_rows <= 0:
             return self._unrestored(index, box)
-        key = self.key(index)
-        restored = self.frame(key).read((*depth, slice(rows.start, rows.start + restored_rows), columns))
+        restored = self.restored(index, (*depth, slice(rows.start, rows.start + restored_rows), columns))
         restored, clipped = _cast(restored, self._dtype)
         if clipped:
-            self._clipped[f"{key} {box}"] = clipped
+            self._clipped[f"{self.key(self._placement.solved_index(index))} {box}"] = clipped
         if restored_rows == rows.stop - rows.start:
             return restored
         banner = self._unrestored(index, (*depth, slice(rows.start + restored_rows, rows.stop), columns))

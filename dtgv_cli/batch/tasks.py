@@ -13,6 +13,7 @@ from typing import Any
 from dtgv_cli.batch.inputs import Outputs
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.errors import DtgvError
+from dtgv_cli.io.digests import describe
 from dtgv_cli.psf.spec import is_file_spec
 from dtgv_cli.settings import Settings
 
@@ -36,6 +37,7 @@ class Request:
     is_improved: bool = False
     """Whether this version does better than the earlier one whose result is there, so that --update replaces it."""
     device: str = "cpu"
+    chromatic_shift_sha256: str | None = None
 
     def with_settings(self, settings: Settings) -> "Request":
         """Other settings for the same PSF files and dark frames, which they may name in another order."""
@@ -53,7 +55,8 @@ class Request:
         psfs = {Path(spec): "the PSF" for spec in self.settings.psf if is_file_spec(spec)}
         dark_frames = dict.fromkeys(map(Path, self.settings.dark_frames), "the dark frame")
         others = (self.reference, "the reference"), (self.settings.same_as, "the report of --same-as")
-        return psfs | dark_frames | {Path(path): role for path, role in others if path}
+        beads = self.settings.chromatic_shift, "the bead file of --chromatic-shift"
+        return psfs | dark_frames | {Path(path): role for path, role in (*others, beads) if path}
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,9 @@ class Job:
     need: Need = Need.EVERYTHING
     fingerprint: dict[str, Any] | None = None
     """The checksums of an input with several series, which are taken once for all its jobs."""
+
+    def describe_input(self) -> dict[str, Any]:
+        return self.fingerprint or describe(self.input, self.members, is_crop=bool(self.request.settings.crop))
 
     @property
     def work(self) -> int:

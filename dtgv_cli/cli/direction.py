@@ -234,7 +234,7 @@ class _Run:
                 plane = frame.pixels[tuple(slice(0, side) for side in frame.shape)]
                 analysis = hough_analysis(plane_for_estimators(frame, measured.cleaning))
                 title = f"{label}  ·  method hough, coherence {found.coherence:.2f}"
-                write_direction_plot(temporary, plane, analysis, found.theta_deg, title)
+                write_direction_plot(temporary, plane, analysis, found.theta_deg, title, specimen.series.pixel_size_um)
             else:
                 from dtgv_cli.orientation.picture import picture_of
                 from dtgv_cli.report.orientation_plot import write_orientation_plot

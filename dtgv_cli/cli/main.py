@@ -15,7 +15,7 @@ from dtgv_cli.cli.terminal import log, logging_to_terminal
 from dtgv_cli.errors import DtgvError, SettingError
 from dtgv_cli.version import __version__
 
-_COMMANDS = ("restore", "direction", "simulate", "psf", "report")
+_COMMANDS = ("check", "restore", "direction", "simulate", "psf", "report")
 # dtgv runs its own threads. These libraries would each start one more per core of the machine, in every job.
 _LIBRARY_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -74,6 +74,7 @@ def main() -> None:
 
     \b
     Examples:
+      dtgv check stack.czi --plot strengths.png
       dtgv restore stack.czi --psf auto --preview
       dtgv restore in.tif --psf gauss:2 --preview
       dtgv restore night/ --psf bead.tif -o restored/

@@ -1,14 +1,21 @@
 """What the terminal says while `dtgv restore` runs, and when it ends."""
 
 import logging
+import re
+from collections.abc import Iterable
 from types import TracebackType
+from typing import TYPE_CHECKING
 
 from dtgv_cli.batch.plan import Plan
 from dtgv_cli.batch.tasks import Done, Failed, Job, Skipped
 from dtgv_cli.cli.progress import Progress
 from dtgv_cli.cli.terminal import ALWAYS, log, warn
-from dtgv_cli.common.notices import ranked
+from dtgv_cli.common.notices import Notice, ranked
 from dtgv_cli.errors import SettingError
+from dtgv_cli.report.findings import describe_findings
+
+if TYPE_CHECKING:
+    from dtgv_cli.stacks.findings import Findings
 
 # A resumed run of thousands of files names the finished ones only with -v.
 _MOST_SKIPS_TOLD = 10
@@ -22,6 +29,7 @@ class Narrator:
         self._progress = Progress(sum(job.work for job in plan.jobs))
         self._shares_left = dict.fromkeys(plan.jobs, 1.0)
         self._told_once: set[str] = set()
+        self._told_early: dict[Job, list[Notice]] = {}
         self._done = 0
         self.failures: list[Failed] = []
 
@@ -58,8 +66,15 @@ class Narrator:
     def tick(self) -> None:
         self._progress.advance(0)
 
+    def tell(self, job: Job, findings: "Findings") -> None:
+        self._told_early[job] = list(findings.warnings)
+        self._tell_once(job, describe_findings(findings.facts), findings.psf_notes)
+        for warning in ranked(findings.warnings):
+            warn(warning, job.label)
+
     def finish(self, job: Job, outcome: Done | Skipped | Failed, seconds: float) -> None:
         self.advance(job, 1, worked=False)
+        told_early = self._told_early.pop(job, [])
         if isinstance(outcome, Failed):
             self._fail(outcome)
             return
@@ -68,20 +83,23 @@ class Narrator:
             self._skip(outcome)
             return
         self._done += 1
-        # Files of one folder mostly share their PSFs.
-        for line in outcome.psf_descriptions:
-            if self._is_new(line):
-                log.info("%s: %s", job.label, line)
-        for note in ranked(outcome.psf_notes):
-            if self._is_new(note.text):
-                warn(note)
+        self._tell_once(job, outcome.psf_descriptions, outcome.psf_notes)
         for choice in outcome.choices:
             log.info("%s: %s", job.label, choice)
-        for warning in ranked(outcome.warnings):
+        for warning in ranked(_untold(outcome.warnings, told_early)):
             warn(warning, job.label)
         ended = self._done + self._skipped + len(self.failures)
         counter = f"[{ended}/{self._total}] " if self._total > 1 else ""
         log.info("%swrote %s in %.1f s", counter, outcome.written, seconds)
+
+    def _tell_once(self, job: Job, lines: Iterable[str], notes: Iterable[Notice]) -> None:
+        """The files of a folder mostly share their shape and their PSFs."""
+        for line in lines:
+            if self._is_new(line):
+                log.info("%s: %s", job.label, line)
+        for note in ranked(notes):
+            if self._is_new(note.text):
+                warn(note)
 
     def _is_new(self, line: str) -> bool:
         is_new = line not in self._told_once
@@ -97,3 +115,14 @@ class Narrator:
         log.error("%s", failure.message)
         for line in failure.traceback.splitlines():
             log.debug("%s", line)
+
+
+def _untold(warnings: Iterable[Notice], told: list[Notice]) -> list[Notice]:
+    """An early warning may have the figures of a sample, so it stands for any of its code and channel."""
+
+    def subject(warning: Notice) -> tuple[str, str]:
+        channel = re.match(r"channel \d+", warning.text)
+        return warning.code, channel[0] if channel else ""
+
+    subjects = set(map(subject, told))
+    return [warning for warning in warnings if subject(warning) not in subjects]

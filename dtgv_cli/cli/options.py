@@ -1,14 +1,15 @@
 """Click flags made from the declared settings, and a `--help` that shows them in groups."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 from click.shell_completion import CompletionItem
 
 from dtgv_cli.cli.terminal import log
-from dtgv_cli.settings import OPTIONS, Option
+from dtgv_cli.settings import OPTIONS, Option, RunOptions, Settings, from_values, parse_values
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,6 +49,36 @@ def setting_flags(*keys: str) -> Callable[[Function], Function]:
         return function
 
     return decorate
+
+
+def config_flag(function: Function) -> Function:
+    def complete(ctx: click.Context, parameter: click.Parameter, incomplete: str) -> list[CompletionItem]:
+        from dtgv_cli.io.config import shipped_configs
+
+        return completions(tuple(shipped_configs()), incomplete, files=True)
+
+    return click.option(
+        "--config",
+        metavar="FILE|NAME",
+        shell_complete=complete,
+        help="Settings from a YAML file, from the JSON report of an earlier run, or by name: default, fast, paper, "
+        "tgv. Flags override it.",
+    )(function)
+
+
+def read_settings(config: str | None, flags: Mapping[str, object]) -> tuple[Settings, RunOptions, Path | None]:
+    """From `config_flag` and `setting_flags`. The last value is the config's file."""
+    typed, stored, config_path = parse_values(flags), {}, None
+    if config is not None:
+        from dtgv_cli.io.config import load_config
+
+        loaded = load_config(config)
+        stored, config_path = loaded.values, loaded.path
+    if "same_as" in stored | typed:
+        from dtgv_cli.io.same_as import combine
+
+        return *combine(stored, typed), config_path
+    return *from_values(stored | typed), config_path
 
 
 def verbosity_flags(function: Function) -> Function:

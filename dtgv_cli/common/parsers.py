@@ -117,6 +117,11 @@ def text(value: object) -> str:
     return str(value)
 
 
+def file_or_none(value: object) -> str | None:
+    """The word none overrides the file of a config."""
+    return None if text(value).strip().lower() == "none" else text(value)
+
+
 def texts(value: object) -> tuple[str, ...]:
     return tuple(text(item) for item in (value if isinstance(value, list | tuple) else [value]))
 

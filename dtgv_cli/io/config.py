@@ -56,7 +56,8 @@ def load_config(name_or_path: str, *, as_same_as: bool = False) -> Config:
     text = _read_text(path)
     entries = _json_entries(text, path)
     if not as_same_as and any(entry.name == "same_as" for entry in entries or ()) and _is_report(text):
-        return Config({"same_as": str(path.absolute())}, path)
+        crop = {entry.name: entry.value for entry in entries or () if entry.name == "crop"}
+        return Config({"same_as": str(path.absolute())} | parse_values(crop), path)
     values: dict[str, Any] = {}
     seen: dict[str, _Entry] = {}
     for entry in _yaml_entries(text, path) if entries is None else entries:
@@ -212,8 +213,9 @@ def _anchor_paths(values: dict[str, Any], folder: Path) -> dict[str, Any]:
         given = values["background"] if isinstance(values["background"], tuple) else (values["background"],)
         found = tuple(str(folder / os.path.expanduser(one)) if is_dark_frame(one) else one for one in given)
         anchored["background"] = found if len(found) > 1 else found[0]
-    if "same_as" in values:
-        anchored["same_as"] = str(folder / os.path.expanduser(values["same_as"]))
+    for key in ("same_as", "chromatic_shift"):
+        if values.get(key):
+            anchored[key] = str(folder / os.path.expanduser(values[key]))
     if "scheduler" in values and ":" not in values["scheduler"]:
         anchored["scheduler"] = str(folder / os.path.expanduser(values["scheduler"]))
     return anchored

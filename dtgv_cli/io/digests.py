@@ -17,6 +17,7 @@ from dtgv_cli.errors import InputError
 _BLOCK_BYTES = 2**20
 # A file up to this size is read again whatever its stamp says. That is cheap, and some disks keep only coarse times.
 _MAX_REREAD_BYTES = 2**22
+_MAX_BYTES_READ_FOR_A_CROP = 2**26
 # A file browser leaves files with these names in a folder that it has shown.
 LITTER = (".DS_Store", "._", "Thumbs.db", "desktop.ini")
 # A plate is asked about once for each of its images, so the stamp of a folder of this many files is cached.
@@ -56,8 +57,14 @@ def total_bytes(path: Path) -> int:
     return sum(os.stat(file).st_size for _, file in _files(path))
 
 
-def describe(path: Path, members: Sequence[Path]) -> dict[str, Any]:
-    """The fields of a report by which `is_unchanged` knows an input, and the set of files that it leads."""
+def describe(path: Path, members: Sequence[Path], *, is_crop: bool = False) -> dict[str, Any]:
+    """The fields of a report by which `is_unchanged` knows an input, and the set of files that it leads.
+
+    A large input is known by its stamp alone if only a crop of it is read.
+    """
+    with _reading(path):
+        if is_crop and sum(map(total_bytes, members)) > _MAX_BYTES_READ_FOR_A_CROP:
+            return {"stamp": stamp(*members), "sha256": "", "set_sha256": None}
     return {"stamp": stamp(*members), "sha256": sha256(path), "set_sha256": set_sha256(members)}
 
 
@@ -69,7 +76,8 @@ def is_unchanged(
     Unless asked `afresh`, the answer for a folder of many files may be that of a short while ago.
     """
     if members is None:
-        members = [path.with_name(name) for name in recorded["files"]] if recorded.get("set_sha256") else [path]
+        is_set = recorded.get("set_sha256") or (not recorded["sha256"] and len(recorded["files"]) > 1)
+        members = [path.with_name(name) for name in recorded["files"]] if is_set else [path]
     # An empty file adds no bytes to the checksum of its set.
     if recorded.get("set_sha256") and len(recorded.get("files", members)) != len(members):
         return False
@@ -78,8 +86,8 @@ def is_unchanged(
     now, good_until = _recent_stamps.get(tuple(members), ("", 0.0))
     if afresh or not now or time.monotonic() > good_until:
         now = stamp(*members)
-    if not is_small and recorded.get("stamp") == now:
-        return True
+    if not recorded["sha256"] or (not is_small and recorded.get("stamp") == now):
+        return recorded.get("stamp") == now
     own = _sha256_once((path,), now) if len(members) == 1 else sha256(path)
     return recorded["sha256"] == own and recorded.get("set_sha256") == set_sha256(members)
 

@@ -90,6 +90,13 @@ class Report:
         ]
 
     @property
+    def crop(self) -> dict[str, range]:
+        """The result's range in the input, along each axis that was cut."""
+        with suppress(AttributeError, TypeError):
+            return {axis: range(*ends[:2]) for axis, ends in self.content.get("crop", {}).items()}
+        return {}
+
+    @property
     def error_bytes(self) -> int | None:
         """The size of the result's standard error, if that was computed."""
         entry = self.content.get("error_output")
@@ -117,7 +124,7 @@ def relative_to_report(path: Path, report_path: Path) -> str:
 
 
 def write_report(path: Path, content: dict[str, Any], claim: Claim | None = None) -> None:
-    text = json.dumps(_strict({"schema": SCHEMA} | content), indent=1, ensure_ascii=False, allow_nan=False)
+    text = json.dumps(strict({"schema": SCHEMA} | content), indent=1, ensure_ascii=False, allow_nan=False)
     with claim.writing(path) if claim else atomic_write(path) as temporary:
         # A name that is not valid Unicode comes out as JSON's own \udcxx escapes.
         temporary.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
@@ -193,11 +200,11 @@ def _first_misfit(value: Any, form: Any) -> str | None:
     return None if isinstance(value, form) else ""
 
 
-def _strict(value: Any) -> Any:
+def strict(value: Any) -> Any:
     """Plain Python values, with null for NaN and infinity, which JSON does not have."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [strict(item) for item in value]
     plain = value.item() if hasattr(value, "item") else value
     return None if isinstance(plain, float) and not math.isfinite(plain) else plain

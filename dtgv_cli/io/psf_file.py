@@ -128,6 +128,9 @@ def load_psf(
     if optics and optics.processing and psf.source != "estimated" and psf.kernel.size > 1:
         note = f"{optics.processing}, so this PSF may be too wide for it; use the raw image if you have it"
         psf = replace(psf, notes=(*psf.notes, note), doubts=(*psf.doubts, note))
+    elif optics and optics.processing and psf.source == "estimated":
+        note = f"{psf.notes[0]}; use the raw image if you have it"
+        psf = replace(psf, notes=(note, *psf.notes[1:]), doubts=(note,))
     if psf.kernel.ndim < dims:
         note = (
             f"{label}: it is 2-D, so blur along z and out-of-focus light stay in the volume; "

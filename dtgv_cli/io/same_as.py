@@ -99,7 +99,8 @@ def _as_used(report: Report, stored: Mapping[str, Any]) -> dict[str, Any]:
 def _values_of(report: Report, stored: Mapping[str, Any], typed: Mapping[str, Any]) -> dict[str, Any]:
     if not report.content["channels"]:
         raise LookupError("channels")
-    values = _as_used(report, stored)
+    # What was tried on a crop is meant for all of an image.
+    values = {key: value for key, value in _as_used(report, stored).items() if key != "crop"}
     values |= {"dims": report.content.get("dims", 2), "aberration": "none", "strength": 1.0}
     if "background" not in typed:
         given, used = (Settings(background=one.get("background", 0.0)).backgrounds for one in (stored, values))
@@ -107,6 +108,8 @@ def _values_of(report: Report, stored: Mapping[str, Any], typed: Mapping[str, An
         values |= parse_values({"background": found})
     if "psf" not in typed:
         values["psf"] = _specs(report, values["psf"], partial(_same_file, report, "PSF", "psf", stored["psf"]))
+    if (beads := values.get("chromatic_shift")) and "chromatic_shift" not in typed:
+        values["chromatic_shift"] = _same_file(report, "bead file", "chromatic_shift", [beads], beads)
     return values
 
 
@@ -139,12 +142,13 @@ def _specs(report: Report, used: tuple[str, ...], find_file: FindFile) -> tuple[
 
 def _same_file(report: Report, role: str, key: str, given: Sequence[object], name: str) -> str:
     """One of the files that were `given` under this key. It may have moved along with the report."""
-    digest = report.content[f"{key}_sha256"][given.index(name)]
+    digests = report.content[f"{key}_sha256"]
+    digest = digests if isinstance(digests, str) else digests[given.index(name)]
     places = [place for place in (Path(name), report.path.parent / Path(name).name) if place.exists()]
     if found := next((place for place in places if sha256(place) == digest), None):
         return str(found)
     state = "has changed since" if places else "is no longer there"
-    raise InputError(f"{report.path}: its {role} {name} {state}; put that file back, or give --{key}")
+    raise InputError(f"{report.path}: its {role} {name} {state}; put that file back, or give --{key.replace('_', '-')}")
 
 
 def _earlier(channel: dict[str, Any], typed: Mapping[str, Any], settings: Settings) -> Earlier:

@@ -55,7 +55,8 @@ def microscope_psf(
     if missing := [name for name in _needed(kind, optics if dims == 2 else Optics()) if getattr(optics, name) is None]:
         raise InputError(
             f"the {' and the '.join(_NAMES[name][1] for name in missing)} {'are' if missing[1:] else 'is'} neither "
-            f"typed nor in the file; add {','.join('='.join(_NAMES[name][::2]) for name in missing)} after {kind}:"
+            f"typed nor in the file; add {'them' if missing[1:] else 'it'}, as in "
+            f"--psf {kind}:{','.join('='.join(_NAMES[name][::2]) for name in missing)}"
         )
     check_optics(kind, optics)
     if pixel_size_um is None:

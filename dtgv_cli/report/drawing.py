@@ -96,20 +96,32 @@ def draw_strokes(axes: "Axes", x: np.ndarray, y: np.ndarray, angles_deg: np.ndar
     axes.add_collection(LineCollection(list(np.stack([centres - half, centres + half], 1)), colors=ACCENT, lw=1.3))
 
 
-def draw_scale_bar(axes: "Axes", pixel_size_um: float) -> None:
-    """A round length of up to a quarter of the view's width, in the lower left corner."""
+def draw_scale_bar(axes: "Axes", pixel_size_um: float | None) -> None:
+    """A round length of up to a quarter of the view's width, in the lower left corner. It counts pixels if their
+    size is not known.
+    """
     from matplotlib.patheffects import withStroke
 
-    width = axes.get_xlim()[1] * pixel_size_um
+    width = axes.get_xlim()[1] * (pixel_size_um or 1)
     decade = 10 ** np.floor(np.log10(width / 4))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= 1.001 * width / 4)
     style: dict[str, Any] = {"color": "white", "transform": axes.transAxes}
-    axes.plot([0.03, 0.03 + length / width], [0.03, 0.03], lw=3, solid_capstyle="butt", **style)
-    axes.text(0.03, 0.045, f"{length:g} µm", path_effects=[withStroke(linewidth=2, foreground="black")], **style)
+    # The dark outlines keep the bar visible on a bright picture.
+    outlines = [[withStroke(linewidth=points, foreground="black")] for points in (5, 2)]
+    axes.plot([0.03, 0.03 + length / width], [0.03] * 2, lw=3, solid_capstyle="butt", path_effects=outlines[0], **style)
+    label = f"{length:g} {'µm' if pixel_size_um else 'pixels'}"
+    axes.annotate(
+        label, (0.03, 0.03), (0, 5), "axes fraction", "offset points", color="white", path_effects=outlines[1]
+    )
 
 
 def write_direction_plot(
-    path: Path, plane: np.ndarray, analysis: "HoughAnalysis", theta_deg: float, title: str
+    path: Path,
+    plane: np.ndarray,
+    analysis: "HoughAnalysis",
+    theta_deg: float,
+    title: str,
+    pixel_size_um: tuple[float, float] | None = None,
 ) -> None:
     """The stages of the paper's Algorithm 1 and the angle that was found, in the format that the suffix names."""
     height, width = plane.shape
@@ -121,6 +133,7 @@ def write_direction_plot(
         view = overview(plane, _VIEW_SIDE_PIXELS)
         show_image(image, view, contrast(view), f"Image, with the direction {theta_deg:z.1f}°", plane.shape)
         draw_strokes(image, np.array(width / 2), np.array(height / 2), np.array(theta_deg), 0.9 * min(plane.shape))
+        draw_scale_bar(image, pixel_size_um[1] if pixel_size_um else None)
 
         density = overview(analysis.edges, _VIEW_SIDE_PIXELS)
         show_image(edges, density, (0, density.max() or 1), "Edges within the central disk", plane.shape)

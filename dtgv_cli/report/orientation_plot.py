@@ -90,8 +90,7 @@ def _draw_image(axes: "Axes", picture: Picture, pixel_size_um: tuple[float, floa
     title = f"Maximum of planes {planes.start} to {planes.stop - 1}" if planes else "Image"
     title += ", inverted" * picture.is_inverted + ", coloured by direction"
     axes.set(title=title, xticks=[], yticks=[], autoscale_on=False)
-    if pixel_size_um:
-        draw_scale_bar(axes, pixel_size_um[1])
+    draw_scale_bar(axes, pixel_size_um[1] if pixel_size_um else None)
 
 
 def _draw_rose(axes: "Axes", histogram: np.ndarray) -> None:

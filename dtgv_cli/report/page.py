@@ -16,6 +16,7 @@ from PIL import Image
 
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.digests import is_unchanged
+from dtgv_cli.io.images.cropping import cropped
 from dtgv_cli.io.images.reader import open_image
 from dtgv_cli.io.images.sequence import open_input
 from dtgv_cli.io.images.series import Index, Series
@@ -105,6 +106,7 @@ def _section(number: int, run: Run, side: int) -> Element:
     source, settings = content["input"], content["settings"]
     shape = "×".join(map(str, source["shape"]))
     origin = f"from {run.report.input_path} · {shape} {source['axes']} {source['dtype']}"
+    origin += f" · cropped to {settings.get('crop')}" * bool(run.report.crop)
     listed = (_tag("tr", _tag("td", key), _tag("td", _setting(value))) for key, value in settings.items())
     return _tag(
         "section",
@@ -167,7 +169,7 @@ def _input_series(report: Report, opened: ExitStack) -> Series:
     image = opened.enter_context(open_input(report.input_path, files, axis, check_all=False))
     if not is_unchanged(recorded, report.input_path) or recorded["series"] not in range(len(image.series)):
         raise InputError(f"{report.input_path}: has changed since it was restored; {_REMEDY}")
-    return image.series[recorded["series"]]
+    return cropped(image.series[recorded["series"]], report.crop)
 
 
 def _pictures(run: Run, plane: dict[str, Any], source: Series | None, result: Series, side: int) -> Iterator[Element]:
@@ -228,20 +230,23 @@ def _frame(run: Run, series: Series, index: Index) -> Pixels:
 
     A result may be read back with its axes in another order, under other names, or without those of length 1.
     """
-    recorded = run.report.content["input"]
+    recorded, crop = run.report.content["input"], run.report.crop
     sides = list(zip(recorded["axes"], recorded["shape"], strict=False))
     lengths = dict(zip(index, (length for axis, length in sides if axis not in "YX"), strict=False))
+    lengths = {axis: len(crop.get(axis, range(length))) for axis, length in lengths.items()}
+    plane = [crop.get(axis, range(length)) for axis, length in sides if axis in "YX"]
     long, own = ([axis for axis, length in sizes.items() if length > 1] for sizes in (lengths, series.sizes))
     renamed = zip((axis for axis in long if axis not in own), (axis for axis in own if axis not in long), strict=False)
     names = {axis: axis for axis in long if axis in own} | dict(renamed)
     if not (
         len(names) == len(long) == len(own)
         and all(index[axis] in range(lengths[axis]) and series.sizes[to] == lengths[axis] for axis, to in names.items())
-        and series.plane_shape == tuple(length for axis, length in sides if axis in "YX")
+        and series.plane_shape == tuple(map(len, plane))
     ):
         raise InputError(f"{series.path}: is not the image that its report describes; {_REMEDY}")
     at = dict.fromkeys(series.sizes, 0) | {to: index[axis] for axis, to in names.items()}
-    shape = series.plane_shape[0] - recorded.get("banner_rows", 0), series.plane_shape[1]
+    picture_rows = dict(sides)["Y"] - recorded.get("banner_rows", 0)
+    shape = min(plane[0].stop, picture_rows) - plane[0].start, len(plane[1])
     if depth_axis := names.get(_depth_axis(run) or ""):
         return _StoredFrame(series, at, depth_axis, (series.sizes[depth_axis], *shape))
     return _StoredFrame(series, at, None, shape) if series.read_region else series.read_plane(at)[: shape[0]]

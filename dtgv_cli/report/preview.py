@@ -1,4 +1,4 @@
-"""The picture that `--preview` writes: a row for each channel, from input and result to residual."""
+"""The picture that `--preview` writes: a colour merge, and a row for each channel, from input to residual."""
 
 import math
 import textwrap
@@ -11,7 +11,9 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from dtgv_cli.common.notices import Notice, ranked
+from dtgv_cli.io.images.metadata import Colour
 from dtgv_cli.io.signatures import PREVIEW_SOFTWARE
+from dtgv_cli.report.colours import merged
 from dtgv_cli.report.drawing import (
     ACCENT,
     add_heading,
@@ -28,9 +30,11 @@ from dtgv_cli.report.views import (
     Pixels,
     Sections,
     Views,
+    Window,
     bin_size,
     contrast,
     has_dark_details,
+    maximum_projection,
     normalised_residual,
     plane_of,
     thumbnail,
@@ -52,6 +56,9 @@ _LETTER_WIDTH = 9.6
 _LARGE_SIDE = 2 * _SMALL_SIDE + _TITLE_HEIGHT
 _STROKES_PER_SIDE = 18
 _RESIDUAL_LIMIT_SIGMAS = 4
+# A crop with fewer planes than this lacks the neighbours from which its residual would be computed.
+_MIN_PLANES_FOR_RESIDUAL = 2
+_MAX_LEGEND_LETTERS = 30
 _MAX_WARNINGS_SHOWN = 5
 _MAX_LINES_PER_WARNING = 4
 _CLEAR_COLOUR = (0.1, 1.0, 0.4)
@@ -84,6 +91,10 @@ class PreviewPanel:
     clear: Views | None = None
     """The share of each shown pixel that stands clear of its standard error."""
     has_dark_details: bool = False
+    projections: tuple[Views, Views] | None = None
+    """Of the input and the result: their maxima along z, or the planes themselves."""
+    colour: Colour | None = None
+    """In the merge of the channels. None leaves it out."""
 
     @classmethod
     def of(
@@ -99,10 +110,14 @@ class PreviewPanel:
         spacing: Sequence[float | None] | None = None,
         warnings: Sequence[Notice] = (),
         end_kernels: Sequence[tuple[str, np.ndarray]] = (),
+        colour: Colour | None = None,
+        recorded: Pixels | None = None,
+        merge_window: Window | None = None,
     ) -> Self:
         """The row for a plane or a volume. `spacing` is in µm along each axis. `warnings` replace those of the result.
 
-        A `psf` that changes with depth gives the kernel for a plane.
+        A `psf` that changes with depth gives the kernel for a plane. The projection of the input is that of `recorded`,
+        if `observed` was moved into register. All channels share the `merge_window` as their projections' detail.
         """
         restored, shape = result.image, tuple(observed.shape)
         pixel_size = spacing[-1] if spacing else None
@@ -126,6 +141,15 @@ class PreviewPanel:
             own, in_plane = plane_of(standard_error, cut.z), Sections(cut.window)
             error_views = Views.of(own, in_plane, _LARGE_SIDE)
             clear = Views.of(ClearDetail(plane_of(restored, cut.z), own, is_dark), in_plane, _LARGE_SIDE)
+        projections, detail = None, Sections(merge_window or cut.window)
+        if colour or cut.z is not None:
+            before = Views.of(
+                maximum_projection(observed if recorded is None else recorded), detail, _LARGE_SIDE, background
+            )
+            projections = before, Views.of(maximum_projection(restored), detail, _LARGE_SIDE)
+        residual = np.full((1, 1), np.nan)
+        if cut.z is None or shape[0] >= _MIN_PLANES_FOR_RESIDUAL:
+            residual = normalised_residual(observed, restored, kernel, background, _SMALL_SIDE // 2, cut.z)
         return cls(
             title,
             shape,
@@ -133,7 +157,7 @@ class PreviewPanel:
             cut,
             Views.of(observed, cut, _LARGE_SIDE, background),
             after,
-            normalised_residual(observed, restored, kernel, background, _SMALL_SIDE // 2, cut.z),
+            residual,
             error,
             pixel_size,
             z_ratio,
@@ -142,6 +166,8 @@ class PreviewPanel:
             error_views,
             clear,
             is_dark,
+            projections,
+            colour,
         )
 
     @property
@@ -165,6 +191,8 @@ def write_preview(path: Path, panels: Sequence[PreviewPanel], title: str) -> Non
     with new_figure(width, _HEADING_HEIGHT) as figure:
         add_heading(figure, title, top=10, size=14, weight="bold")
         strips = [rendered(figure)]
+    if len(coloured := [panel for panel in panels if panel.colour]) > 1:
+        strips.append(_merge_strip(coloured, width))
     for panel in panels:
         with new_figure(width, _HEADING_HEIGHT) as figure:
             add_heading(
@@ -175,7 +203,7 @@ def write_preview(path: Path, panels: Sequence[PreviewPanel], title: str) -> Non
             strips.append(_warning_strip(panel.warnings, width))
         strips.append(_xy_strip(panel, width))
         if panel.cut.z is not None:
-            strips.append(_xz_strip(panel, width))
+            strips += [_xz_strip(panel, width), _projection_strip(panel, width)]
         if panel.standard_error:
             strips.append(_error_strip(panel, width))
         if panel.psf_sections:
@@ -277,6 +305,51 @@ def _xz_strip(panel: PreviewPanel, width: int) -> np.ndarray:
         return rendered(figure)
 
 
+def _projection_strip(panel: PreviewPanel, width: int) -> np.ndarray:
+    assert panel.projections is not None
+    pictures = [[(view, views.limits) for view in (views.xy, views.xy_detail)] for views in panel.projections]
+    return _pair_strip(panel, pictures, "maximum along z", width)
+
+
+def _merge_strip(panels: Sequence[PreviewPanel], width: int) -> np.ndarray:
+    """Each channel has its own contrast. That of a plane is the same before and after."""
+    is_volume, colours, pictures = panels[0].cut.z is not None, [one.colour for one in panels if one.colour], []
+    pairs = [panel.projections for panel in panels if panel.projections]
+    for side in (0, 1):
+        limits = [pair[side if is_volume else 1].limits for pair in pairs]
+        views = [pair[side].xy for pair in pairs], [pair[side].xy_detail for pair in pairs]
+        pictures.append([(merged(own, limits, colours), (0.0, 1.0)) for own in views])
+    legend = [(panel.title, colour) for panel, colour in zip(panels, colours, strict=True)]
+    return _pair_strip(panels[0], pictures, "merge" + " of the maxima along z" * is_volume, width, legend)
+
+
+def _pair_strip(
+    panel: PreviewPanel,
+    pictures: Sequence[Sequence[tuple[np.ndarray, tuple[float, float]]]],
+    what: str,
+    width: int,
+    legend: Sequence[tuple[str, Colour]] = (),
+) -> np.ndarray:
+    """`pictures` has the whole and the detail, each with its contrast, of the input and of the result."""
+    shape = panel.shape[-2:]
+    height = _LARGE_SIDE * shape[0] / max(shape)
+    lowest = _SMALL_SIDE + _GAP * bool(legend) + _LINE_HEIGHT * math.ceil(len(legend) / 2)
+    with new_figure(width, _TITLE_HEIGHT + max(math.ceil(height), lowest) + _GAP) as figure:
+        for column, (name, (whole, detail)) in enumerate(zip(("Input", "Result"), pictures, strict=True)):
+            axes = place_axes(figure, _large_left(column), _TITLE_HEIGHT, _LARGE_SIDE, height)
+            show_image(axes, *whole, f"{name}, {what}", shape)
+            if panel.pixel_size_um and height > 100:
+                draw_scale_bar(axes, panel.pixel_size_um)
+            axes = place_axes(figure, _small_left(column), _TITLE_HEIGHT, _SMALL_SIDE, _SMALL_SIDE)
+            show_image(axes, *detail, f"{name}, detail", detail[0].shape[:2])
+        for number, (title, colour) in enumerate(legend):
+            top = _TITLE_HEIGHT + _SMALL_SIDE + _GAP + _LINE_HEIGHT * (number // 2)
+            swatch = place_axes(figure, _small_left(number % 2), top, _LINE_HEIGHT - 6, _LINE_HEIGHT - 6)
+            swatch.set(facecolor=np.divide(colour, 255), xticks=[], yticks=[])
+            swatch.text(1.4, 0.45, textwrap.shorten(printable(title), _MAX_LEGEND_LETTERS), va="center", size=11)
+        return rendered(figure)
+
+
 def _error_strip(panel: PreviewPanel, width: int) -> np.ndarray:
     """The standard error of the XY view, and the details that stand clear of it."""
     error, clear, after, shape = panel.standard_error, panel.clear, panel.after, panel.shape[-2:]
@@ -299,14 +372,19 @@ def _error_strip(panel: PreviewPanel, width: int) -> np.ndarray:
             tinted(after.xy_detail, clear.xy_detail),
         ),
     )
-    with new_figure(width, _TITLE_HEIGHT + max(math.ceil(height), _SMALL_SIDE + 3 * _LINE_HEIGHT) + _GAP) as figure:
+    with new_figure(width, _TITLE_HEIGHT + max(math.ceil(height), _SMALL_SIDE + 4 * _LINE_HEIGHT) + _GAP) as figure:
         for column, (title, short, whole, detail) in enumerate(views):
             axes = place_axes(figure, _large_left(column), _TITLE_HEIGHT, _LARGE_SIDE, height)
             show_image(axes, whole, limits, title, shape, "magma")
             axes = place_axes(figure, _small_left(column), _TITLE_HEIGHT, _SMALL_SIDE, _SMALL_SIDE)
             show_image(axes, detail, limits, short, detail.shape[:2], "magma")
             if not column and panel.result.resolution:
-                words = describe_resolution(panel.result.resolution).capitalize().replace(": ", ":\n")
+                words = (
+                    describe_resolution(panel.result.resolution)
+                    .capitalize()
+                    .replace("pixels: ", "pixels:\n")
+                    .replace("; ", "\n")
+                )
                 axes.annotate(words, (0, 0), (0, -_GAP), "axes fraction", "offset pixels", va="top", size=12)
         return rendered(figure)
 

@@ -53,6 +53,17 @@ class Pixels(Protocol):
 
 
 @dataclass(frozen=True)
+class FrameReader:
+    """A plane or a volume that is read only where it is looked at. `read` gets slices with a start and a stop."""
+
+    shape: tuple[int, ...]
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+
+    def __getitem__(self, region: tuple[slice, ...]) -> np.ndarray:
+        return self.read(tuple(slice(*part.indices(side)[:2]) for part, side in zip(region, self.shape, strict=True)))
+
+
+@dataclass(frozen=True)
 class _PlaneOf:
     volume: Pixels
     z: int
@@ -166,6 +177,17 @@ class Views:
     def limits_beside(self, result: "Views") -> tuple[float, float]:
         """An input's contrast. A restored volume is so much brighter that its contrast would leave the input dark."""
         return result.limits if self.xz is None else self.limits
+
+
+def maximum_projection(image: Pixels) -> Pixels:
+    """Along z, read a plane at a time. A plane is its own projection."""
+    if len(image.shape) == 2:
+        return image
+    whole = slice(0, image.shape[1]), slice(0, image.shape[2])
+    projection = np.full(image.shape[1:], np.nan, np.float32)
+    for z in range(image.shape[0]):
+        np.fmax(projection, _PlaneOf(image, z)[whole], out=projection, casting="unsafe")
+    return projection
 
 
 def bin_size(shape: tuple[int, ...], longest_side: int) -> int:

@@ -35,8 +35,11 @@ def plural(count: int, noun: str) -> str:
 
 
 def describe_resolution(resolution: dict[str, list[float | None]]) -> str:
-    def lengths(when: str) -> str:
-        return ", ".join("none" if length is None else f"{length:.1f}" for length in resolution[when])
+    def lengths(when: str, factor: float = 1, digits: int = 1) -> str:
+        return ", ".join("none" if length is None else f"{factor * length:.{digits}f}" for length in resolution[when])
 
     axes = ", ".join("zyx"[-len(resolution["after"]) :])
-    return f"resolution along {axes} in pixels: {lengths('before')} before, and {lengths('after')} after"
+    words = f"resolution along {axes} in pixels: {lengths('before')} before, and {lengths('after')} after"
+    if any(resolution.get("after_um", ())):
+        words += f"; in nm: {lengths('before_um', 1000, 0)} before, and {lengths('after_um', 1000, 0)} after"
+    return words

@@ -18,6 +18,8 @@ _VOLUME_OVERLAP = 15
 # The blocks of a volume share at most so many voxels along an axis, and fewer where out-of-field light brings the rest.
 _MOST_VOLUME_OVERLAP = 80
 _MOST_OVERLAP_WITH_OUT_OF_FIELD_LIGHT = 40
+# These margins, of a plane and of a volume, suit most PSFs. So an estimated PSF gets the same one when it is typed.
+_LEAST_MARGIN = {2: 80, 3: 24}
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,11 @@ def overlaps(shape: tuple[int, ...], blur: Blur) -> list[int]:
         return [_PLANE_OVERLAP + 2 * max(widths)] * 2
     most = _MOST_OVERLAP_WITH_OUT_OF_FIELD_LIGHT if blur.has_missing_cone else _MOST_VOLUME_OVERLAP
     return [min(_VOLUME_OVERLAP + width, most) for width in widths]
+
+
+def margins(shape: tuple[int, ...], blur: Blur) -> list[int]:
+    """A crop is solved with so many pixels around it along each axis, as a block is."""
+    return [max(overlap // 2, _LEAST_MARGIN[len(shape)]) for overlap in overlaps(shape, blur)]
 
 
 def _cells(shape: tuple[int, ...], blur: Blur) -> list[int]:

@@ -15,6 +15,7 @@ from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
 from dtgv_cli.restoration.diagnostics import camera_warnings, stripe_warnings
+from dtgv_cli.restoration.examination import Examination
 from dtgv_cli.restoration.frame import Frame, Progress
 from dtgv_cli.restoration.summary import FrameSummary
 from dtgv_cli.selection.aberration import Aberration, Evidence
@@ -76,6 +77,18 @@ class Chooser:
             intensity = summary.statistics.intensity_scale
             model = replace(model, parameters=model.parameters_for(summary), intensity=intensity)
         return replace(model, parameters=replace(model.parameters, lam=model.parameters.lam * recipe.strength))
+
+    def examine(self, backend: Backend) -> Examination:
+        """All that `choose` would find of the camera and the PSF, with no search and no summary of a frame."""
+        camera, recipe, psf = self._camera, self._recipe, self.estimated_psf(backend)
+        images = [overview.sample for overview in self._sample.overviews.values()]
+        warnings = tuple(camera_warnings(images, self._noise, camera, recipe, psf.kernel))
+        warnings += stripe_warnings(self._stripes, camera.stripes is not None, recipe)
+        if psf.source != "estimated" and psf.kernel.size > 1 and not recipe.repeats_a_run:
+            patches = self._sample.patches(psf.kernel.shape, partial(self._frame.levels, camera=camera))
+            warnings += check_psf_width(psf, patches, recipe, backend)
+            warnings += check_psf_direction(psf, lambda: patches, recipe, backend)
+        return Examination(psf, camera, self._noise.offset() if self._noise else None, warnings)
 
     def estimated_psf(self, backend: Backend) -> Psf:
         if self._psf.source != "estimated":

@@ -2,6 +2,7 @@
 
 They share nothing but their arguments, so that any process may take any of them:
 
+    examine         once for each channel, only to tell the user early
     fit_aberration  once for the stack
     choose          once for each channel
     summarise       once for each volume, and for each plane of several blocks
@@ -22,6 +23,7 @@ from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.blocks import Block, halved
 from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
 from dtgv_cli.restoration.choosing import Chooser
+from dtgv_cli.restoration.examination import MAX_WHOLE_VOXELS, Examination, SampledFrame
 from dtgv_cli.restoration.frame import Frame, Part, Progress
 from dtgv_cli.restoration.joining import Joined
 from dtgv_cli.restoration.layout import Channel, Index, Layout
@@ -54,6 +56,12 @@ class Restoration:
     def __init__(self, layout: Layout, room: Room | None = None) -> None:
         self.layout, self.room = layout, room or Room()
         self._chooser: tuple[int, Chooser] | None = None
+
+    def examine(self, channel: Channel, backend: Backend = _ONE_THREAD) -> Examination:
+        is_large = self.layout.dims == 3 and math.prod(self.layout.frame_shape) > MAX_WHOLE_VOXELS
+        chooser = self._new_chooser(channel, SampledFrame.of) if is_large else self._chooser_of(channel)
+        with backend.naming_memory_errors():
+            return chooser.examine(backend)
 
     def fit_aberration(self, backend: Backend = _ONE_THREAD, progress: Progress | None = None) -> Aberration | None:
         """One for all channels and time points, since they are of one specimen. None keeps the ideal optics."""
@@ -128,26 +136,47 @@ class Restoration:
         return self._parts(error_of_block, channel, frame, block, model, summary, backend, progress)
 
     def join(self, frame: Index, model: ChannelModel, parts: Sequence[Part]) -> Joined:
-        return Joined(self.layout.frame(frame), model, parts)
+        return Joined(self.layout.frame(frame), model, parts, self.layout.kept, self.layout.origin)
 
     def restore_frame(
-        self, channel: Channel, frame: Index, model: ChannelModel, backend: Backend = _ONE_THREAD
+        self,
+        channel: Channel,
+        frame: Index,
+        model: ChannelModel,
+        backend: Backend = _ONE_THREAD,
+        progress: Progress | None = None,
     ) -> Joined:
         """The last three steps, one after the other."""
-        return self.join(frame, model, self._of_all_blocks(self.restore_block, channel, frame, model, backend))
+        parts = self._of_all_blocks(self.restore_block, channel, frame, model, backend, progress)
+        return self.join(frame, model, parts)
 
     def error_of_frame(
-        self, channel: Channel, frame: Index, model: ChannelModel, backend: Backend = _ONE_THREAD
+        self,
+        channel: Channel,
+        frame: Index,
+        model: ChannelModel,
+        backend: Backend = _ONE_THREAD,
+        progress: Progress | None = None,
     ) -> JoinedError:
-        parts = self._of_all_blocks(self.error_of_block, channel, frame, model, backend)
+        parts = self._of_all_blocks(self.error_of_block, channel, frame, model, backend, progress)
         return JoinedError(self.layout.frame_shape, parts)
 
     def _of_all_blocks(
-        self, step: Callable[..., list[AnyPart]], channel: Channel, frame: Index, model: ChannelModel, backend: Backend
+        self,
+        step: Callable[..., list[AnyPart]],
+        channel: Channel,
+        frame: Index,
+        model: ChannelModel,
+        backend: Backend,
+        progress: Progress | None,
     ) -> list[AnyPart]:
         blocks = self.blocks(channel, model.psf)
         summary = self.summarise(channel, frame, model, backend) if len(blocks) > 1 else None
-        return [part for block in blocks for part in step(channel, frame, block, model, summary, backend)]
+        parts = []
+        for done, block in enumerate(blocks):
+            own = progress and partial(_advance, progress, done, len(blocks))
+            parts += step(channel, frame, block, model, summary, backend, own)
+        return parts
 
     def _parts(
         self,
@@ -177,12 +206,19 @@ class Restoration:
     def _chooser_of(self, channel: Channel) -> Chooser:
         """The last one is kept, since the fit, the search and the solve of a frame share its summary."""
         if self._chooser is None or self._chooser[0] != channel.number:
-            frames = [partial(self.layout.frame, index) for index in channel.frames]
-            background = channel.background.level if isinstance(channel.background, DarkFrame) else channel.background
-            self._chooser = channel.number, Chooser(frames, channel.psf, background, channel.gain)
+            self._chooser = channel.number, self._new_chooser(channel)
         return self._chooser[1]
+
+    def _new_chooser(self, channel: Channel, view: Callable[[Frame], Frame] = lambda frame: frame) -> Chooser:
+        frames = [partial(lambda index: view(self.layout.frame(index)), index) for index in channel.frames]
+        background = channel.background.level if isinstance(channel.background, DarkFrame) else channel.background
+        return Chooser(frames, channel.psf, background, channel.gain)
 
     def _known_summary(self, channel: Channel, frame: Index, model: ChannelModel) -> FrameSummary | None:
         if self._chooser is None or self._chooser[0] != channel.number:
             return None
         return self._chooser[1].known_summary(channel.frames.index(frame), model.psf)
+
+
+def _advance(progress: Progress, done: int, count: int, fraction: float) -> None:
+    progress((done + fraction) / count)

@@ -13,6 +13,7 @@ from dtgv_cli.camera.stripes import Stripes
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.restoration.blocks import Block
+from dtgv_cli.restoration.overflow import wrapped_bits
 
 # The residual may be so many times the noise's variance, which even in a sound image is known only to a quarter.
 _MOST_RESIDUAL = 2.0
@@ -33,8 +34,8 @@ def camera_warnings(
     elif noise and (offset := _clear_offset(noise)):
         yield Notice(
             "camera-offset",
-            f"its darkest parts lie at {noise.floor:.4g} with less noise than so many photons give, which suggests a "
-            f"camera offset near {offset:.3g}; use --background auto, or give the level of a dark frame",
+            f"its darkest parts lie at {_level(noise.floor)} with less noise than so many photons give, which suggests "
+            f"a camera offset near {_level(offset)}; use --background auto, or give the level of a dark frame",
         )
     if recipe.noise and recipe.noise.gain and camera.gain and abs(math.log2(camera.gain / recipe.noise.gain)) > 1:
         yield Notice(
@@ -79,6 +80,9 @@ class BadPixels:
     saturated: int
     hot: int
     first_hot: tuple[int, ...]
+    wrapped: int = 0
+    wrapped_bits: int = 0
+    """The size of the signed type that they have overflowed."""
 
     @classmethod
     def of(cls, stored: np.ndarray, no_data: np.ndarray | None, observation: Observation, block: Block) -> Self:
@@ -89,11 +93,15 @@ class BadPixels:
         hot = np.reshape(observation.hot, (stored.ndim, -1)).T + np.array([span.start for span in block.spans])
         seams = np.array([span.seams for span in block.spans])
         hot = hot[np.all((seams[:, 0] <= hot) & (hot < seams[:, 1]), axis=1)]
-        return cls(counts[0], counts[1], counts[2], len(hot), tuple(map(int, hot[0])) if len(hot) else ())
+        first_hot, bits = tuple(map(int, hot[0])) if len(hot) else (), wrapped_bits(stored) or 0
+        wrapped = int(np.count_nonzero(stored[owned] < 0)) if bits else 0
+        return cls(counts[0], counts[1], counts[2], len(hot), first_hot, wrapped, bits)
 
 
-def pixel_warnings(blocks: Sequence[BadPixels], pedestal: float, saturation: float | None) -> Iterator[Notice]:
-    """For a frame."""
+def pixel_warnings(
+    blocks: Sequence[BadPixels], pedestal: float, saturation: float | None, origin: tuple[int, ...] = (0, 0, 0)
+) -> Iterator[Notice]:
+    """For a frame, which begins at `origin` in its file."""
     filled_in = "the result is filled in from the neighbours there"
     if count := sum(bad.not_finite for bad in blocks):
         yield Notice("not-finite", f"{_pixels(count)} NaN or infinite; {filled_in}")
@@ -103,7 +111,15 @@ def pixel_warnings(blocks: Sequence[BadPixels], pedestal: float, saturation: flo
             f"{_pixels(count)} no-data, as registration or stitching leaves them, and copied to the result; "
             "if they were measured, give --no-data none",
         )
-    if pedestal > 0:
+    if count := sum(bad.wrapped for bad in blocks):
+        bits = max(bad.wrapped_bits for bad in blocks)
+        yield Notice(
+            "wrapped",
+            f"{_pixels(count)} negative within its brightest parts: unsigned counts above {2 ** (bits - 1) - 1:,} "
+            f"have wrapped around in a signed type, which spoils the result; export it as unsigned {bits}-bit, or "
+            f"add {2**bits:,} to the negative values",
+        )
+    elif pedestal > 0:
         yield Notice(
             "negative",
             f"it has negative values, down to {-pedestal:.4g}, which counts cannot have; "
@@ -111,7 +127,8 @@ def pixel_warnings(blocks: Sequence[BadPixels], pedestal: float, saturation: flo
         )
     if count := sum(bad.hot for bad in blocks):
         first = min(bad.first_hot for bad in blocks if bad.hot)
-        place = ", ".join(f"{axis} = {at}" for axis, at in zip("xyz", first[::-1], strict=False))
+        axes = zip("xyz", first[::-1], origin[::-1], strict=False)
+        place = ", ".join(f"{axis} = {start + at}" for axis, at, start in axes)
         yield Notice("hot-pixels", f"{_pixels(count)} hot, the first at {place}; {filled_in}")
     if count := sum(bad.saturated for bad in blocks):
         yield Notice(
@@ -128,6 +145,10 @@ def residual_warnings(residual: float | None) -> Iterator[Notice]:
             f"the PSF does not explain the image: what is left over is {residual:.2g} times the noise's variance, so "
             "details may be false; check the PSF, the voxel size and --background, and that the specimen kept still",
         )
+
+
+def _level(value: float) -> str:
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def _pixels(count: int) -> str:

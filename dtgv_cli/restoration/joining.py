@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dtgv_cli.arrays.binning import Region
+from dtgv_cli.arrays.smoothing import planes_of
 from dtgv_cli.camera.flux import flux_factor
 from dtgv_cli.camera.observation import is_denoising
 from dtgv_cli.common.notices import Notice, as_fields
@@ -17,10 +18,16 @@ from dtgv_cli.restoration.result import FIELD_STEP, Result, measure
 
 
 class Joined:
-    """A restored frame. Of a volume in several blocks, `result.image` is empty, and `read` gives the pixels."""
+    """A restored frame. Of a volume in several blocks, `result.image` is empty, and `read` gives the pixels.
 
-    def __init__(self, frame: Frame, model: ChannelModel, parts: Sequence[Part]) -> None:
-        self._frame, self._parts = frame, parts
+    Its metrics and its light are those of the region `kept`. It begins at `origin` in its file.
+    """
+
+    def __init__(
+        self, frame: Frame, model: ChannelModel, parts: Sequence[Part], kept: Region, origin: tuple[int, ...]
+    ) -> None:
+        self._frame, self._parts, self._kept, self._origin = frame, parts, kept, origin
+        self._background = model.camera.background
         # A typed λ, or a low strength, may smooth as much as it likes.
         self._is_judged = model.intensity is not None and frame.recipe.strength >= 1
         self._is_judged &= not is_denoising(model.psf.kernel)
@@ -66,6 +73,16 @@ class Joined:
         total, count = self.residual_sums.tolist()
         return total / count if count else None
 
+    def light(self) -> np.ndarray:
+        """The sums of the result, and of the input without its background, over the pixels that were measured."""
+        sums, has_copies = np.zeros(2), any(part.bad.no_data for part in self._parts)
+        for region in self._kept_planes():
+            restored, observed = self.read(region), self._frame.read(region)
+            known = np.isfinite(observed) & (restored != observed) if has_copies else np.isfinite(observed)
+            sums += [pixels.sum(dtype=np.float64, where=known) for pixels in (restored, observed)]
+            sums[1] -= self._background * np.count_nonzero(known)
+        return sums
+
     def read(self, region: Region) -> np.ndarray:
         """float32, in the input's units. The slices have no steps."""
         if self._image is not None:
@@ -88,12 +105,19 @@ class Joined:
         return mixed(region, [part.block for part in self._parts], pixels_of)
 
     def _planes(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        frame, (*depth, height, width) = self._frame, self._frame.shape
+        frame = self._frame
         assert frame.read_truth is not None
-        for place in np.ndindex(*depth):
-            region = *(slice(z, z + 1) for z in place), slice(0, height), slice(0, width)
-            restored, observed, truth = (read(region) for read in (self.read, frame.read, frame.read_truth))
-            yield restored.reshape(height, width), observed.reshape(height, width), truth.reshape(height, width)
+        for region in self._kept_planes():
+            restored, observed, truth = (
+                planes_of(read(region))[0] for read in (self.read, frame.read, frame.read_truth)
+            )
+            yield restored, observed, truth
+
+    def _kept_planes(self) -> list[Region]:
+        *depth, rows, columns = self._kept
+        return (
+            [(slice(z, z + 1), rows, columns) for z in range(depth[0].start, depth[0].stop)] if depth else [self._kept]
+        )
 
     def _field_deg(self) -> np.ndarray:
         *depth, height, width = self._frame.shape
@@ -109,7 +133,8 @@ class Joined:
         parts = self._parts
         # Under even noise the values are no counts, and may well be negative.
         pedestal = 0.0 if self._is_even else max(part.pedestal for part in parts)
-        yield from pixel_warnings([part.bad for part in parts], pedestal, parts[0].summary.levels.saturation)
+        saturation = parts[0].summary.levels.saturation
+        yield from pixel_warnings([part.bad for part in parts], pedestal, saturation, self._origin)
         if not all(part.converged for part in parts):
             most = self._frame.recipe.max_iter
             yield Notice("not-converged", f"it stopped at --max-iter {most} before it converged; raise that, or --tol")

@@ -5,9 +5,10 @@ This is where the settings meet the image: each channel gets its PSF, its camera
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -67,6 +68,17 @@ class GivenPsf:
 
 
 @dataclass(frozen=True)
+class Excerpt:
+    """Where a stack lies in its file, if it is a crop with its margin. Axes go by their names."""
+
+    origin: Mapping[str, int] = field(default_factory=dict)
+    """The file's index for the stack's first pixel. Messages count as the file does."""
+    kept: Mapping[str, range] = field(default_factory=dict)
+    """The stack without the margin."""
+    first_channel: int = 0
+
+
+@dataclass(frozen=True)
 class Channel:
     number: int
     name: str
@@ -101,8 +113,9 @@ class Layout:
         truth: Stack | None = None,
         dark_frames: Mapping[str, Sequence[np.ndarray]] | None = None,
         warnings: Sequence[Notice] = (),
+        excerpt: Excerpt | None = None,
     ) -> None:
-        self._stack, self.settings, self._truth = stack, settings, truth
+        self._stack, self.settings, self._truth, self._excerpt = stack, settings, truth, excerpt or Excerpt()
         size, count = settings.pixel_size_um, stack.channel_count
         self.pixel_size_um = (size, size) if size else stack.pixel_size_um
         self.z_step_um = settings.z_step_um or stack.z_step_um
@@ -112,6 +125,14 @@ class Layout:
         depth = (stack.sizes[self.depth_axis],) if self.depth_axis else ()
         self.frame_shape = (*depth, stack.plane_shape[0] - stack.banner_rows, stack.plane_shape[1])
         self.dims = len(self.frame_shape)
+        self.frame_axes = frame_axes = (self.depth_axis or "", "Y", "X")[-self.dims :]
+        self.origin = tuple(self._excerpt.origin.get(axis, 0) for axis in frame_axes)
+        """Of a frame, in the file."""
+        kept = (
+            (self._excerpt.kept.get(axis, range(n)), n) for axis, n in zip(frame_axes, self.frame_shape, strict=True)
+        )
+        self.kept: Region = tuple(slice(part.start, min(part.stop, side)) for part, side in kept)
+        """The part of a frame that the result shows."""
         self.z_ratio = self._find_z_ratio()
         self._check_settings()
 
@@ -145,6 +166,12 @@ class Layout:
     def fitted_channels(self) -> list[Channel]:
         return [channel for channel in self.channels if channel.is_fitted]
 
+    def with_strength(self, strength: float) -> Self:
+        layout = copy(self)
+        layout.settings = replace(self.settings, strength=strength)
+        layout.channels = [replace(one, recipe=replace(one.recipe, strength=strength)) for one in self.channels]
+        return layout
+
     def frame(self, index: Index, model: ChannelModel | None = None) -> Frame:
         """Without the pattern of its dark frame. With a `model` it has that one's penalty, and lacks its stripes."""
 
@@ -164,21 +191,47 @@ class Layout:
         """What starts a line about this channel."""
         if len(self.channels) == 1:
             return ""
-        return f"channel {channel.number} ({channel.name}): " if channel.name else f"channel {channel.number}: "
+        number = self.number_in_file(channel)
+        return f"channel {number} ({channel.name}): " if channel.name else f"channel {number}: "
+
+    def number_in_file(self, channel: Channel) -> int:
+        return channel.number + self._excerpt.first_channel
+
+    def in_micrometres(self, lengths: Sequence[float | None]) -> list[float | None]:
+        """From pixels along the last axes of a frame. None stands where the voxel's size is not known."""
+        voxel = (self.z_step_um, *(self.pixel_size_um or (None, None)))[-len(lengths) :]
+        return [length * step if length and step else None for length, step in zip(lengths, voxel, strict=True)]
+
+    def index_in_file(self, index: Index) -> Index:
+        return {axis: at + self._excerpt.origin.get(axis, 0) for axis, at in index.items()}
+
+    def psf_notes(self, psfs: Sequence[Psf]) -> list[Notice]:
+        """From each channel's PSF. A note names its channel, unless all channels have it."""
+        notes = (
+            note if all(note.text in other.notes for other in psfs) else note.about(self.heading(channel))
+            for channel, psf in zip(self.channels, psfs, strict=True)
+            for note in psf.notices
+        )
+        return list(dict.fromkeys(notes))
 
     def all_warnings(
         self, models: Sequence[ChannelModel], of_frames: Iterable[tuple[Index, Sequence[Notice]]]
     ) -> list[Notice]:
-        """Without the PSFs' notes. Of the frames, each kind is told once, as it first came."""
+        """Without the PSFs' notes."""
         found = list(self.warnings)
         for channel, model in zip(self.channels, models, strict=True):
             found += [warning.about(self.heading(channel)) for warning in model.warnings]
+        return found + self.frame_warnings(of_frames)
+
+    def frame_warnings(self, of_frames: Iterable[tuple[Index, Sequence[Notice]]]) -> list[Notice]:
+        """Each kind is told once, as it first came."""
+        found = []
         kinds: dict[str, list[tuple[Index, Notice]]] = {}
         for index, warnings in of_frames:
             for warning in warnings:
                 kinds.setdefault(warning.code, []).append((index, warning))
         for (index, warning), *others in kinds.values():
-            place = " ".join(f"{axis}={at}" for axis, at in index.items())
+            place = " ".join(f"{axis}={at}" for axis, at in self.index_in_file(index).items())
             where = f"{'volume' if self.depth_axis else 'plane'} {place}" + f" and {len(others)} more" * bool(others)
             found.append(warning.about(f"{where}: ") if sum(len(c.frames) for c in self.channels) > 1 else warning)
         return found
@@ -187,23 +240,10 @@ class Layout:
         self.warnings.append(Notice(code, text))
 
     def _dark_frame(self, channel: int, name: Any, planes_of: Mapping[str, Sequence[np.ndarray]]) -> DarkFrame | None:
-        count = self._stack.channel_count
         if not is_dark_frame(name):
             return None
         planes = planes_of[name]
-        if len(planes) not in (1, count):
-            raise InputError(
-                f"it has {count} channel{'s' * (count > 1)}, and the dark frame {name} has {len(planes)}; "
-                "give a dark frame with one channel, or with as many"
-            )
-        plane = planes[channel % len(planes)]
-        if plane.shape != self._stack.plane_shape:
-            ours, its = ("×".join(map(str, shape[::-1])) for shape in (self._stack.plane_shape, plane.shape))
-            raise InputError(
-                f"it has {ours} pixels, and the dark frame {name} has {its}; "
-                "take the dark frame with the same region and binning of the camera"
-            )
-        return DarkFrame.of(plane[: self.frame_shape[-2]])
+        return DarkFrame.of(planes[channel % len(planes)][: self.frame_shape[-2]])
 
     def _read_truth(self, truth: Stack, index: Index, region: Region) -> np.ndarray:
         # Axes go by their order, since a truth is often saved without their names.
@@ -212,7 +252,13 @@ class Layout:
             ours = [self.depth_axis] if theirs and self.depth_axis else []
         matching = dict(zip(ours, theirs, strict=True))
         own = dict.fromkeys(truth.sizes, 0) | {matching[axis]: at for axis, at in index.items() if axis in matching}
-        return truth.read_block(own, region, matching.get(self.depth_axis or ""))
+        pixels = truth.read_block(own, region, matching.get(self.depth_axis or ""))
+        # NaN keeps a crop's margin out of the metrics.
+        for axis, (part, kept, side) in enumerate(zip(region, self.kept, self.frame_shape, strict=True)):
+            at = np.arange(side)[part].reshape(-1, *[1] * (self.dims - 1 - axis))
+            if (is_outside := (at < kept.start) | (at >= kept.stop)).any():
+                pixels = np.where(is_outside, np.nan, pixels)
+        return pixels
 
     def _find_depth_axis(self, blurs: Sequence[GivenPsf]) -> str | None:
         settings, sizes = self.settings, self._stack.sizes
@@ -285,6 +331,20 @@ class Layout:
                 "--alpha0 has no effect of its own here, since the centred stencil has no first-order term; "
                 "give --stencil backward for the paper's full DTGV",
             )
+
+
+def check_dark_frame(name: str, planes: Sequence[np.ndarray], channels: int, plane_shape: tuple[int, int]) -> None:
+    if len(planes) not in (1, channels):
+        raise InputError(
+            f"it has {channels} channel{'s' * (channels > 1)}, and the dark frame {name} has {len(planes)}; "
+            "give a dark frame with one channel, or with as many"
+        )
+    if planes[0].shape != plane_shape:
+        ours, its = ("×".join(map(str, shape[::-1])) for shape in (plane_shape, planes[0].shape))
+        raise InputError(
+            f"it has {ours} pixels, and the dark frame {name} has {its}; "
+            "take the dark frame with the same region and binning of the camera"
+        )
 
 
 def _settings_for_planes(settings: Settings) -> list[str]:

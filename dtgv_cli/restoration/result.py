@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, repeat
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,15 @@ class Metrics:
     isnr: float | None
     ssim: float | None
     rmse_history: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The names and the coordinates of a result's axes, as xarray takes them."""
+
+    dims: tuple[Any, ...]
+    coords: Any = None
+    name: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +78,18 @@ class Result:
     """With `uncertainty`: that of the channel."""
     warning_levels: tuple[str, ...] = ()
     """For each of `warnings`: "doubt" if the result may be wrong, or else "note"."""
+    labels: Labels | None = field(default=None, repr=False)
+
+    def to_xarray(self) -> Any:
+        """`image` as an xarray DataArray, with the input's dimensions and coordinates. Lengths are in micrometres,
+        unless they came in another unit. `to_xarray().copy(data=result.error)` labels the standard error.
+        """
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError("to_xarray needs the xarray library; run: pip install xarray") from None
+        labels = self.labels or Labels(tuple("ZYX"[-self.image.ndim :]))
+        return xarray.DataArray(self.image, labels.coords, labels.dims, labels.name)
 
     @property
     def notices(self) -> list[Notice]:
@@ -90,6 +112,16 @@ class ChannelResult:
     penalty: str = "linear"
     residual: float | None = None
     resolution: Resolution | None = None
+    light_ratio: float | None = None
+    """The result's sum over the input's, without the background."""
+    chromatic_shift: dict[str, Any] | None = None
+    """As in the report."""
+
+
+def light_ratio(lights: Iterable[np.ndarray]) -> float | None:
+    """From `Joined.light` of each frame. None if the input has no light above its background."""
+    restored, observed = sum(lights, np.zeros(2)).tolist()
+    return restored / observed if observed > 0 else None
 
 
 def mean_residual(frames: Iterable[Result]) -> float | None:

@@ -5,7 +5,7 @@ square is averaged: first over all pixels of a like brightness, and what that le
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -143,8 +143,14 @@ class JoinedError:
         return mixed(region, [part.block for part in parts], lambda k, own: np.array(parts[k].pixels[own]))
 
 
-def resolution_of_frames(correlations: Iterable[np.ndarray]) -> Resolution:
-    return resolution_of(np.sum(list(correlations), axis=0))
+def resolution_of_frames(
+    correlations: Iterable[np.ndarray], in_micrometres: Callable[[list[float | None]], list[float | None]]
+) -> Resolution:
+    """In pixels, and under before_um and after_um also in micrometres, where the voxel's size is known."""
+    found = resolution_of(np.sum(list(correlations), axis=0))
+    if not any(in_micrometres([1.0] * len(found["before"]))):
+        return found
+    return found | {f"{when}_um": in_micrometres(lengths) for when, lengths in found.items()}
 
 
 def error_warnings(model: ChannelModel) -> list[Notice]:

@@ -16,6 +16,9 @@ from dtgv_cli.errors import InputError
 
 EXPORT_AS_TIFF = "export it as a grey or RGB TIFF"
 LOSSY_WARNING = "it is JPEG-compressed, so its noise is not Poisson and block edges may sharpen; prefer the raw data"
+ONE_BIT_WARNING = "it has one bit per pixel, so it is a mask or a drawing, and holds no counts; use the raw data"
+NOT_COUNTS_WARNINGS = (LOSSY_WARNING, ONE_BIT_WARNING)
+"""These put a result in doubt. A reader's other warnings are notes."""
 _MAX_CAUSE_CHARACTERS = 160
 _REPORT_IT = "run again with -v, and report it"
 # A program's mistake raises these as readily as a file that is not what its format describes.

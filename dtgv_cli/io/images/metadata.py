@@ -10,6 +10,9 @@ import numpy as np
 from dtgv_cli.common.quantities import microns_per, seconds_per
 
 Colour = tuple[int, int, int]
+RGB_COLOURS = ((255, 0, 0), (0, 255, 0), (0, 0, 255))
+USUAL_COLOURS = ((0, 255, 0), (255, 0, 255), (0, 255, 255), (255, 255, 0), (255, 0, 0), (0, 0, 255))
+"""For channels with none of their own. Green and magenta stay apart for readers who cannot tell red from green."""
 
 # Outside this range a pixel size is a placeholder or damage, and no TIFF resolution tag could hold it.
 _MIN_PIXEL_SIZE_UM = 3e-6

@@ -12,6 +12,7 @@ import numpy as np
 
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.images.chunks import drop_blosc_lock
+from dtgv_cli.io.images.metadata import RGB_COLOURS, USUAL_COLOURS
 from dtgv_cli.io.images.ome_zarr.attributes import SOFTWARE_KEY
 from dtgv_cli.io.images.ome_zarr.folders import open_folder
 from dtgv_cli.io.images.series import Index, Series
@@ -24,8 +25,6 @@ _BLOCK_BYTES = 2**24
 _COARSEST_SIDE_PIXELS = 256
 # OME-Zarr has a place for time, for z, and for the channels or one axis of any other kind.
 _OTHER_NAMES = {"E": "wavelength", "A": "angle", "P": "phase", "M": "tile"}
-_RGB = ((255, 0, 0), (0, 255, 0), (0, 0, 255))
-_COLOURS = ((0, 255, 0), (255, 0, 255), (0, 255, 255), (255, 255, 0), (255, 0, 0), (0, 0, 255))
 
 
 class _Axis(NamedTuple):
@@ -249,12 +248,12 @@ def _omero(series: Series, axes: list[_Axis], ranges: dict[int, tuple[float, flo
         channel, sample = divmod(number, samples)
         names = series.channel_names
         name = names[number] if len(names) == count else names[channel] if len(names) * samples == count else ""
-        colour = _COLOURS[number % len(_COLOURS)] if count > 1 else (255, 255, 255)
+        colour = USUAL_COLOURS[number % len(USUAL_COLOURS)] if count > 1 else (255, 255, 255)
         is_alpha = series.is_alpha({"S": sample})
         if is_alpha:
             name = f"{name} alpha".strip()
         elif look.rgb and samples >= 3 > sample:
-            name, colour = f"{name} {('red', 'green', 'blue')[sample]}".strip(), _RGB[sample]
+            name, colour = f"{name} {('red', 'green', 'blue')[sample]}".strip(), RGB_COLOURS[sample]
         elif len(look.channel_colours) == count:
             colour = look.channel_colours[number]
         low, high = map(float, ranges.get(number, (0, 0)))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT, TiffPage
 
-from dtgv_cli.io.images.failures import EXPORT_AS_TIFF, LOSSY_WARNING, Unreadable, damaged
+from dtgv_cli.io.images.failures import EXPORT_AS_TIFF, LOSSY_WARNING, ONE_BIT_WARNING, Unreadable, damaged
 from dtgv_cli.io.images.metadata import Look, grey_levels, highest_count, microns, palette_warnings, pixel_size, seconds
 from dtgv_cli.io.images.series import Series, region_reader
 from dtgv_cli.io.images.subsets import held_parts
@@ -43,7 +43,7 @@ def series_of(path: Path, stack: Stack) -> list[Series]:
     if is_jpeg:
         warnings.append(LOSSY_WARNING)
     if page.bitspersample == 1:
-        warnings.append("it has one bit per pixel, so it is a mask or a drawing and its noise is not Poisson")
+        warnings.append(ONE_BIT_WARNING)
     if any(has_empty_tiles(one) for one in stack.pages if one is not None):
         warnings.append("some of its tiles were never written, and are read as 0")
 

@@ -1,0 +1,1 @@
+"""What the commands and the Python function share: an image and the settings are prepared, checked and restored."""
