@@ -5,29 +5,32 @@ from dataclasses import replace
 import numpy as np
 
 from dtgv_cli.batch.checks import Checked, suggested_values
-from dtgv_cli.batch.sources import Source, readers_of
+from dtgv_cli.batch.sources import readers_of
 from dtgv_cli.common.crop import crop_setting
 from dtgv_cli.io.images.cropping import Box, axis_of, cropped, whole_box
 from dtgv_cli.io.images.series import Series
+from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS
 from dtgv_cli.report.strengths_plot import STRENGTHS, StrengthsRow
-from dtgv_cli.report.views import FrameReader, Sections
+from dtgv_cli.report.views import FrameReader, busiest_place
 from dtgv_cli.settings import Settings
 from dtgv_cli.solver.backends import Backend
 from dtgv_cli.stacks.in_memory import InMemory
 from dtgv_cli.stacks.preparation import prepare
 
 # The region has at most this shape, in a plane and in a volume.
-_REGION_SHAPE = {2: (160, 160), 3: (64, 64, 64)}
+_REGION_SHAPE = {2: (160, 160), 3: (40, 56, 56)}
+# The usual margin would double the voxels of so small a volume.
+_MAX_MARGIN_PIXELS = {2: None, 3: 10}
 
 
-def try_strengths(checked: Checked, backend: Backend) -> tuple[list[StrengthsRow], str | None]:
-    """A row for each channel, and the region as a text for --crop."""
+def try_strengths(checked: Checked, backend: Backend) -> tuple[list[StrengthsRow], str]:
+    """A row for each channel, and words for the region."""
     source = checked.source
-    whole, layout, (box, plane) = source.prepared.whole, source.layout, _busy_box(source)
+    whole, layout, (box, plane) = source.prepared.whole, source.layout, _busy_box(checked)
     # The region's planes stand for the whole image, so that no more of a deep stack is solved.
     frame = cropped(whole, {axis: part for axis, part in box.items() if axis not in ("Y", "X", "C", "S")})
     settings = replace(_settings_for_region(checked), crop=_as_crop(whole, box, "xyc"))
-    prepared = prepare(frame, settings, readers_of(source.request))
+    prepared = prepare(frame, settings, readers_of(source.request), max_margin=_MAX_MARGIN_PIXELS[layout.dims])
     work, region = InMemory(prepared, backend), tuple(slice(0, side) for side in prepared.placement.frame_shape)
     results, rows = [work.restore(strength) for strength in STRENGTHS], []
     for number, channel in enumerate(layout.channels):
@@ -38,7 +41,9 @@ def try_strengths(checked: Checked, backend: Backend) -> tuple[list[StrengthsRow
         rows.append(
             StrengthsRow(layout.heading(channel).removesuffix(": "), *images, plane, size or None, layout.z_ratio)
         )
-    return rows, _as_crop(whole, box, "xyztc")
+    words = f"--crop {crop}" if (crop := _as_crop(whole, box, "xyztc")) else "the whole image"
+    is_unfitted = layout.fitted_channels and not prepared.layout.fitted_channels
+    return rows, words + ", without the fit of the aberration" * bool(is_unfitted)
 
 
 def _settings_for_region(checked: Checked) -> Settings:
@@ -50,23 +55,30 @@ def _settings_for_region(checked: Checked) -> Settings:
         psfs.append(found["psf"]["spec" if found["psf"]["source"] == "estimated" else "given"])
         backgrounds.append(background if background in settings.dark_frames else found["background"])
     settings = settings.with_backgrounds([*map(float, suggested.get("background", ()))] or backgrounds)
+    # The fit of the aberration takes longer than all the rest. A typed depth cannot do without it.
+    if not any(one.psf.typed and one.psf.typed.depth_um for one in layout.channels):
+        settings = replace(settings, aberration="none")
     return replace(
         settings, psf=tuple(suggested.get("psf", psfs)), dims=layout.dims, chromatic_shift=None, earlier_image=None
     )
 
 
-def _busy_box(source: Source) -> tuple[Box, int]:
-    """In the middle frame, around the most structure of the first channel. The number is its best plane in the box."""
+def _busy_box(checked: Checked) -> tuple[Box, int]:
+    """In the middle frame, around the most detail of the first channel. The number is its best plane in the box."""
+    source = checked.source
     shown, layout, box = source.prepared.shown, source.layout, dict(source.prepared.box)
     index, shape = source.placement.middle(0), source.placement.frame_shape
     box |= {axis: box[axis][at : at + 1] for axis, at in index.items() if axis not in ("C", "S")}
-    cut = Sections.through(FrameReader(shape, lambda region: shown.read_block(index, region, layout.depth_axis)))
-    centres = [cut.z or 0, *((part.start + part.stop) // 2 for part in cut.window)][-layout.dims :]
-    sides = np.minimum(_REGION_SHAPE[layout.dims], shape)
-    starts = np.clip(centres - sides // 2, 0, shape - sides).tolist()
+    frame = FrameReader(shape, lambda region: shown.read_block(index, region, layout.depth_axis))
+    sides, widths = (
+        np.minimum(_REGION_SHAPE[layout.dims], shape),
+        checked.findings.facts["channels"][0]["psf"]["fwhm_px"],
+    )
+    centre = busiest_place(frame, int(sides[-2:].min()), widths[-1] / FWHM_IN_SIGMAS if widths else 1.0)
+    starts = np.clip(centre - sides // 2, 0, shape - sides).tolist()
     for axis, start, side in zip(layout.frame_axes, starts, sides.tolist(), strict=True):
         box[axis] = box[axis][start : start + side]
-    return box, centres[0] - starts[0]
+    return box, centre[0] - starts[0]
 
 
 def _as_crop(series: Series, box: Box, letters: str) -> str | None:

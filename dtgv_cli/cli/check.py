@@ -131,10 +131,10 @@ def _draw(path: Path, checked: "Checked", backend: "Backend") -> str:
     from dtgv_cli.report.strengths_plot import write_strengths_plot
 
     try:
-        rows, crop = try_strengths(checked, backend)
+        rows, region = try_strengths(checked, backend)
         with writing(path) as temporary:
-            write_strengths_plot(temporary, rows, checked.label.removeprefix(f"{checked.path.parent}{os.sep}"), crop)
+            write_strengths_plot(temporary, rows, checked.label.removeprefix(f"{checked.path.parent}{os.sep}"), region)
     except InputError as error:
         return Failed.of(checked.label, error).message
-    log.info("wrote %s, of %s%s", path, checked.label, f" at --crop {crop}" if crop else "")
+    log.info("wrote %s, which shows %s: %s", path, checked.label, region)
     return ""

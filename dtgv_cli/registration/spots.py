@@ -38,7 +38,7 @@ def bead_centres(read_plane: Callable[[int], np.ndarray], depth: int) -> np.ndar
     for z in range(1, depth):
         np.maximum(projection, plane_at(z), out=projection)
     # The median takes out hot pixels, which lie at one place in all channels, and would pass for beads with no shift.
-    projection = scipy.ndimage.median_filter(projection, footprint=ndimage.generate_binary_structure(2, 1))
+    projection = scipy.ndimage.median_filter(projection, footprint=scipy.ndimage.generate_binary_structure(2, 1))
     peaks, width = _isolated_peaks(projection)
     radius = min(math.ceil(_BOX_RADIUS_WIDTHS * width), _MAX_BOX_RADIUS_PIXELS)
     peaks = peaks[np.all((peaks >= radius) & (peaks < np.subtract(projection.shape, radius)), axis=1)][:_MAX_BEADS]

@@ -46,16 +46,14 @@ class _Strip:
         return math.ceil(_SIDE * self.extent[0] / max(self.extent))
 
 
-def write_strengths_plot(path: Path, rows: Sequence[StrengthsRow], title: str, crop: str | None) -> None:
+def write_strengths_plot(path: Path, rows: Sequence[StrengthsRow], title: str, region: str) -> None:
     """Write the figure in the format that the suffix names."""
     strips = [strip for row in rows for strip in _strips(row)]
     names = ["Input", *(f"--strength {strength:g}: {effect}" for strength, effect in STRENGTHS.items())]
     height = _HEADING_HEIGHT + sum(_TITLE_HEIGHT + strip.height + _GAP for strip in strips)
     with new_figure(len(names) * (_SIDE + _GAP) + _GAP, height) as figure:
         add_heading(figure, title, top=10, size=14, weight="bold")
-        add_heading(
-            figure, f"The region is --crop {crop}" if crop else "The region is the whole image", top=38, size=11
-        )
+        add_heading(figure, f"The region: {region}", top=38, size=11)
         top = _HEADING_HEIGHT + _TITLE_HEIGHT
         for strip in strips:
             for column, (name, view, limits) in enumerate(zip(names, strip.views, strip.limits, strict=True)):

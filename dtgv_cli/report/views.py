@@ -132,14 +132,8 @@ class Sections:
         if len(image.shape) == 2:
             return cls(detail_window(image, _DETAIL_SIDE_PIXELS))
         depth = image.shape[0]
-        centre = [
-            slice(max(side - _TRIED_SIDE_PIXELS, 0) // 2, min((side + _TRIED_SIDE_PIXELS) // 2, side))
-            for side in image.shape
-        ]
-        # The outer planes are the least well restored, and of equal ones the middle one is taken.
-        tried = np.unique(np.linspace(0.2 * depth, 0.8 * depth, _PLANES_TRIED).astype(int)).tolist()
-        tried.sort(key=lambda z: abs(z - depth // 2))
-        z = max(tried, key=lambda z: _activity(overview(_PlaneOf(image, z)[centre[1], centre[2]], 512)).sum())
+        centre = _central_window(image.shape, _TRIED_SIDE_PIXELS)
+        z = max(_tried_planes(depth), key=lambda z: _activity(overview(_PlaneOf(image, z)[centre], 512)).sum())
         rows, columns = window = detail_window(_PlaneOf(image, z), _DETAIL_SIDE_PIXELS)
         light = np.nan_to_num(_PlaneOf(image, z)[window]).mean(axis=1, dtype=np.float64)
         count = min(max(round((columns.stop - columns.start) / z_ratio), 1), depth)
@@ -220,6 +214,34 @@ def detail_window(plane: Pixels, side: int) -> Window:
     centre = np.unravel_index(pooled.argmax(), pooled.shape)
     top, left = (max(min(int(at) * size - side // 2, n - side), 0) for at, n in zip(centre, plane.shape, strict=True))
     return slice(top, min(top + side, plane.shape[0])), slice(left, min(left + side, plane.shape[1]))
+
+
+def busiest_place(observed: Pixels, side: int, blur_sigma: float) -> list[int]:
+    """The centre of the square with the most detail in focus, in a plane or a volume that is not yet restored.
+
+    A difference of Gaussians at the blur's own scale passes that detail, and neither the noise nor the haze. Under
+    the square root the noise is even, so that mere brightness does not win.
+    """
+    is_volume, sigma, found = len(observed.shape) == 3, max(blur_sigma, 1.0), []
+    window = _central_window(observed.shape, _TRIED_SIDE_PIXELS * (1 if is_volume else 2))
+    for z in _tried_planes(observed.shape[0]) if is_volume else [None]:
+        plane = np.nan_to_num(plane_of(observed, z)[window].astype(np.float32), posinf=0, neginf=0)
+        fine = ndimage.gaussian_filter(np.sqrt(plane - min(plane.min(), 0)), sigma)
+        detail = ndimage.uniform_filter(np.abs(fine - ndimage.gaussian_filter(fine, 2 * sigma)), side, mode="constant")
+        y, x = np.unravel_index(detail.argmax(), detail.shape)
+        found.append((float(detail[y, x]), [z or 0, window[0].start + int(y), window[1].start + int(x)]))
+    return max(found, key=lambda pair: pair[0])[1][-len(observed.shape) :]
+
+
+def _tried_planes(depth: int) -> list[int]:
+    """The outer planes are the least well restored. The middle one comes first, and so wins among equals."""
+    tried = np.unique(np.linspace(0.2 * depth, 0.8 * depth, _PLANES_TRIED).astype(int)).tolist()
+    return sorted(tried, key=lambda z: abs(z - depth // 2))
+
+
+def _central_window(shape: tuple[int, ...], side: int) -> Window:
+    rows, columns = (slice(max(length - side, 0) // 2, min((length + side) // 2, length)) for length in shape[-2:])
+    return rows, columns
 
 
 def contrast(*views: np.ndarray) -> tuple[float, float]:

@@ -89,8 +89,12 @@ def prepare(
     readers: Readers,
     truth: Series | None = None,
     psfs: Sequence[PsfSpec] | None = None,
+    max_margin: int | None = None,
 ) -> Prepared:
-    """No pixel of the image is read. `psfs` take the place of those in the settings, and may be arrays."""
+    """No pixel of the image is read. `psfs` take the place of those in the settings, and may be arrays.
+
+    `max_margin` bounds a crop's margin across, where speed matters more than its outer pixels.
+    """
     box = box_of(series, parse_crop(settings.crop)) if settings.crop else whole_box(series)
     channels = channels_in(series, box)
     # The run of --same-as may have restored all of the channels, or only those of this crop.
@@ -106,7 +110,7 @@ def prepare(
         found = registration_for(series, settings, readers.beads(settings.chromatic_shift))
         registration = replace(found, shifts=tuple(found.shifts[channel] for channel in channels))
     lay_out = partial(_lay_out, series, box, settings, readers, specs, [*changes, *registration.warnings])
-    read = _with_margins(series, box, lay_out, registration.shifts)
+    read = _with_margins(series, box, lay_out, registration.shifts, max_margin)
     solved, layout = lay_out(read, truth)
     shifts = tuple(shift and shift.from_origin((read["Y"].start, read["X"].start)) for shift in registration.shifts)
     return Prepared(series, box, settings, Placement(solved, layout, _within(box, read), shifts), registration)
@@ -129,6 +133,7 @@ def _with_margins(
     box: Box,
     lay_out: Callable[[Box], tuple[Series, Layout]],
     shifts: Sequence[ChromaticShift | None],
+    max_margin: int | None,
 ) -> Box:
     """The box, and as much around it as its result depends on."""
     whole = whole_box(series)
@@ -138,6 +143,7 @@ def _with_margins(
     frames, layout = lay_out(uncut)
     widths = [margins(layout.frame_shape, blur_of(one.psf, one.recipe)) for one in layout.channels]
     needed = dict(zip(layout.frame_axes, np.max(widths, axis=0).tolist(), strict=True))
+    needed |= {axis: min(needed[axis], max_margin or needed[axis]) for axis in "YX"}
     if layout.depth_axis and any(channel.psf.transfer for channel in layout.channels):
         # An optical model changes with depth, and its text gives the depth of the whole stack's middle plane.
         needed[layout.depth_axis] = len(whole[layout.depth_axis])
