@@ -90,7 +90,7 @@ def test_alpha0_is_said_to_have_no_effect_where_it_has_none():
     model = {"lam": 8, "direction": "none", "alpha1": 0.3}
     low, high = (restore(COUNTS, "gauss:2", alpha0=alpha0, **model) for alpha0 in (0.7, 5))
     np.testing.assert_array_equal(low.image, high.image)
-    assert any("--alpha0 has no effect" in warning for warning in high.warnings)
+    assert any(warning.startswith("alpha0 has no effect") for warning in high.warnings)
     assert not restore(COUNTS, "gauss:2", alpha0=5, stencil="backward", **model).warnings
 
 

@@ -20,6 +20,7 @@ CLEAR_ERRORS = 3
 """A detail is marked if it differs from its surroundings by this many standard errors."""
 _SURROUNDINGS_SIGMA_PIXELS = 4.0
 _TILE_SIDE_PIXELS = 768
+_BAND_PIXELS = 2**20
 _CLIPPED_PERCENT = 0.2
 _DETAIL_SIDE_PIXELS = 96
 # The plane to show of a volume is chosen among this many, each judged by a central part of this side.
@@ -174,13 +175,13 @@ class Views:
 
 
 def maximum_projection(image: Pixels) -> Pixels:
-    """Along z, read a plane at a time. A plane is its own projection."""
+    """Along z, read in bands of rows. A plane is its own projection."""
     if len(image.shape) == 2:
         return image
-    whole = slice(0, image.shape[1]), slice(0, image.shape[2])
-    projection = np.full(image.shape[1:], np.nan, np.float32)
+    projection, width = np.full(image.shape[1:], np.nan, np.float32), image.shape[2]
     for z in range(image.shape[0]):
-        np.fmax(projection, _PlaneOf(image, z)[whole], out=projection, casting="unsafe")
+        for band in _tiles(projection.shape, [max(_BAND_PIXELS // width, 1), width]):
+            np.fmax(projection[band], _PlaneOf(image, z)[band], out=projection[band], casting="unsafe")
     return projection
 
 

@@ -129,7 +129,7 @@ def pixel_warnings(
         first = min(bad.first_hot for bad in blocks if bad.hot)
         axes = zip("xyz", first[::-1], origin[::-1], strict=False)
         place = ", ".join(f"{axis} = {start + at}" for axis, at, start in axes)
-        yield Notice("hot-pixels", f"{_pixels(count)} hot, the first at {place}; {filled_in}")
+        yield Notice("hot-pixels", f"{_pixels(count)} hot{', the first' * (count > 1)} at {place}; {filled_in}")
     if count := sum(bad.saturated for bad in blocks):
         yield Notice(
             "saturated",

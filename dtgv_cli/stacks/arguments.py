@@ -57,7 +57,7 @@ class GivenImage:
                 reference = reference.transpose(*self.data_array.dims)
             pixels = as_array(reference, "reference")
             if pixels.shape == shape:
-                order = [self.data_array.dims.index(name) for name in self.dims] or None
+                order = [self.data_array.dims.index(name) for name in self.dims] or list(range(pixels.ndim))
                 return Series.of_array(pixels.transpose(order), self.series.axes)
         its = truth.shape if isinstance(reference, str | os.PathLike) else pixels.shape
         raise InputError(f"reference: its shape is {its} and the image's {shape}; they must be equal")

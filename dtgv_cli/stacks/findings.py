@@ -73,6 +73,7 @@ def _of_channel(prepared: Prepared, number: int, found: Examination) -> dict[str
             "fwhm_px": widths,
             "fwhm_um": widths and layout.in_micrometres(widths),
             "is_fitted": channel.is_fitted,
+            "is_guess": psf.source == "estimated" and any("only a guess" in note for note in psf.notes),
         },
         "offset": found.offset,
         "background": found.camera.background,

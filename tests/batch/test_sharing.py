@@ -68,6 +68,7 @@ def test_a_stopped_run_is_taken_over_and_publishes_nothing_when_it_wakes(dtgv, s
         ".tif slices --sequence z",
         ".tif in.tif --uncertainty",
         ".ome.zarr in.tif --uncertainty",
+        ".tif in.tif --crop x=4:20,t=1:5",
     ],
 )
 def test_twenty_kills_with_two_runs_at_once_leave_only_whole_results_with_their_own_reports(tmp_path, arguments):

@@ -28,6 +28,7 @@ def test_help_leads_with_examples_and_puts_each_option_in_its_group(dtgv):
 
 def test_the_top_level_lists_the_commands_and_the_version(dtgv):
     assert re.findall(r"^  (\w+)  ", dtgv("--help").stdout.split("Commands:")[1], re.MULTILINE) == [
+        "check",
         "restore",
         "direction",
         "simulate",

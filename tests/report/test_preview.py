@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.report.preview import PreviewPanel, write_preview
-from dtgv_cli.report.views import detail_window, normalised_residual, overview
+from dtgv_cli.report.views import detail_window, maximum_projection, normalised_residual, overview
 from dtgv_cli.restoration.result import Result
 
 QUICK = ("--psf", "gauss:1", "--lambda", 5, "--direction", "local", "--anisotropy", 0.5, "--max-iter", 5)
@@ -80,7 +80,25 @@ def test_channels_add_rows_and_a_reference_adds_a_column(dtgv):
     dtgv("restore", "two.tif", *QUICK, "--preview")
     with Image.open("one.dtgv.png") as one, Image.open("two.dtgv.png") as two:
         assert one.width > two.width
-        assert two.height == pytest.approx(2 * one.height, rel=0.05)
+        # The third row is the merge, which has no heading.
+        assert 2.7 * one.height < two.height < 3 * one.height
+
+
+def test_a_projection_is_the_maximum_of_the_known_voxels():
+    volume = counts((3, 1100, 1000), float)
+    volume[0, :5] = volume[2, :, -3:] = np.nan
+    np.testing.assert_array_equal(maximum_projection(OnDisk(volume)), np.nanmax(volume, axis=0))
+
+
+def test_the_merge_shows_two_channels_in_green_and_magenta_and_their_overlap_in_white(dtgv):
+    light = np.full((2, 24, 24), 1.0)
+    light[0, :, :12], light[1, 12:] = 400, 400
+    tifffile.imwrite("two.tif", light.astype(np.uint16), imagej=True, metadata={"axes": "CYX"})
+    dtgv("restore", "two.tif", *QUICK[2:], "--psf", "none", "--preview")
+    # The merge is the first row, and the input's is on its left.
+    picture = np.array(Image.open("two.dtgv.png").convert("RGB"))
+    corners = [(picture[y, x] > 128).tolist() for y in (200, 480) for x in (150, 430)]
+    assert corners == [[False, True, False], [False] * 3, [True] * 3, [True, False, True]]
 
 
 def test_it_needs_no_display_no_home_and_ignores_the_users_style(start_dtgv):
@@ -128,8 +146,8 @@ def test_a_ball_is_round_in_every_view_of_deep_voxels(tmp_path):
     labels, _ = ndimage.label(ndimage.binary_opening(red > 128, np.ones((7, 7))))
     sides = [[part.stop - part.start for part in box] for box in ndimage.find_objects(labels)]
     balls = [side for side in sides if 50 < max(side) < 300]
-    assert len(balls) == 4
-    assert [height / width for height, width in balls] == pytest.approx([1] * 4, abs=0.12)
+    assert len(balls) == 6
+    assert [height / width for height, width in balls] == pytest.approx([1] * 6, abs=0.12)
 
 
 def test_a_volume_is_read_in_small_boxes():
