@@ -60,4 +60,6 @@ def rows(folder: Path) -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(["PSF", "command", "wall time", "CPU time", "peak memory"], rows(Path(scratch)))
+        # The commands print their findings, which would otherwise break up the table.
+        measured = list(rows(Path(scratch)))
+    print_table(["PSF", "command", "wall time", "CPU time", "peak memory"], measured)

@@ -171,3 +171,17 @@ def test_a_missing_result_is_not_ok(dtgv, restored):
     told = dtgv("report", "out", status=1).stdout
     assert "in.dtgv.tif: the result is missing" in told
     assert "1 missing or changed" in told
+
+
+def test_one_doubt_ranks_above_several_notes(dtgv):
+    pixels = np.random.default_rng(0).poisson(50, (24, 28)).astype(np.float32)
+    pixels[3, 3] = np.nan
+    tifffile.imwrite("noted.tif", pixels)
+    tifffile.imwrite("saturated.tif", np.random.default_rng(0).poisson(50, (24, 28)).clip(0, 55).astype(np.uint8))
+    typed = "--psf", "gauss:0.5", "--lambda", 1, "--direction", "none", "-o", "out/"
+    assert "[doubt]" not in dtgv("restore", "noted.tif", *typed, "--alpha0", 0.8).stderr
+    assert "[doubt]" in dtgv("restore", "saturated.tif", *typed, "--saturation", 55).stderr
+    said = dtgv("report", "out", "--html", "page.html").stdout
+    page = Path("page.html").read_text(encoding="utf-8")
+    assert said.index("1 doubt") < said.index("2 notes")
+    assert page.index('<li class="doubt">doubt: ') < page.index('<li class="note">note: ')
