@@ -181,7 +181,8 @@ def test_one_doubt_ranks_above_several_notes(dtgv):
     typed = "--psf", "gauss:0.5", "--lambda", 1, "--direction", "none", "-o", "out/"
     assert "[doubt]" not in dtgv("restore", "noted.tif", *typed, "--alpha0", 0.8).stderr
     assert "[doubt]" in dtgv("restore", "saturated.tif", *typed, "--saturation", 55).stderr
-    said = dtgv("report", "out", "--html", "page.html").stdout
+    said = dtgv("report", "out").stdout
+    dtgv("report", "out", "--html", "page.html")
     page = Path("page.html").read_text(encoding="utf-8")
     assert said.index("1 doubt") < said.index("2 notes")
     assert page.index('<li class="doubt">doubt: ') < page.index('<li class="note">note: ')
