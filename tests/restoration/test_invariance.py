@@ -127,5 +127,5 @@ def test_any_small_image_gives_a_sane_result(seed):
 
 def test_signs_of_the_camera_are_told():
     assert warned(restore(np.minimum(COUNTS, 255).astype(np.uint8), "gauss:2", config="fast"), "saturated")
-    assert warned(restore(exposure(photons=20)[0] + 100, "gauss:2", config="fast"), "--background")
-    assert warned(restore(COUNTS, "gauss:2", background=5000, config="fast"), "darker than --background")
+    assert warned(restore(exposure(photons=20)[0] + 100, "gauss:2", config="fast"), "background='auto'")
+    assert warned(restore(COUNTS, "gauss:2", background=5000, config="fast"), "darker than background=5000")
