@@ -15,7 +15,17 @@ from dtgv_cli.settings import Settings, from_values
 from dtgv_cli.solver.admm import Admm
 
 ROOT = Path(__file__).parent.parent
-PAGES_WITH_COMMANDS = "guide", "checking", "psf", "looking", "orientation", "settings", "formats", "batches", "structure"
+PAGES_WITH_COMMANDS = (
+    "guide",
+    "checking",
+    "psf",
+    "looking",
+    "orientation",
+    "settings",
+    "formats",
+    "batches",
+    "structure",
+)
 
 
 def test_the_table_of_options_is_current():

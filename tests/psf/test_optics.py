@@ -119,10 +119,10 @@ def test_typed_values_win_over_the_files_and_the_description_repeats_the_psf():
 @pytest.mark.parametrize(
     ("spec", "changes", "message"),
     [
-        ("widefield:na=1.4", {}, "emission wavelength and the immersion .* add wavelength=520nm,immersion=oil"),
-        ("airy:na=1.4", {}, "add wavelength=520nm after"),
-        (f"two-photon:{OIL}", {}, "add excitation="),
-        (f"confocal:{OIL},depth=5um", {"dims": 2}, "add sample="),
+        ("widefield:na=1.4", {}, "emission wavelength and the immersion .* add .*wavelength=520nm,immersion=oil"),
+        ("airy:na=1.4", {}, "add it, as in --psf airy:.*wavelength=520nm"),
+        (f"two-photon:{OIL}", {}, "add .*excitation="),
+        (f"confocal:{OIL},depth=5um", {"dims": 2}, "add .*sample="),
         (f"widefield:{OIL}", {"z_step_um": None}, "--z-step"),
         (f"widefield:{OIL}", {"pixel_size_um": None}, "--pixel-size"),
         (f"widefield:{OIL}", {"pixel_size_um": (1e-5, 1e-5)}, "limit"),
@@ -164,7 +164,7 @@ def test_impossible_optics_are_refused_before_any_image(spec, message):
 def test_auto_does_not_guess_at_unfit_optics(changes, told):
     psf = load_psf("auto", **VOXEL, optics=replace(RECORDED, **changes))
     (note,) = psf.notes
-    assert (psf.source, told in note, "psf" in note.lower()) == ("estimated", True, False)
+    assert (psf.source, told in note, "psf" in note.lower().replace("as in --psf", "")) == ("estimated", True, False)
 
 
 def test_what_was_assumed_of_the_files_pinhole_is_told_unless_one_is_typed():

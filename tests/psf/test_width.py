@@ -85,7 +85,7 @@ def test_auto_gains_and_its_printed_spec_repeats_it():
     auto = dtgv_cli.restore(counts, "auto", direction="none")
     (note,) = [warning for warning in auto.warnings if "estimate" in warning]
     assert "wide" not in note
-    again = dtgv_cli.restore(counts, re.search(r"--psf (gauss:[\d.]+)", note)[1], direction="none")
+    again = dtgv_cli.restore(counts, re.search(r"psf='(gauss:[\d.]+)'", note)[1], direction="none")
     assert np.array_equal(auto.image, again.image)
     assert isnr(auto.image, counts, truth) > 3
 
