@@ -1,11 +1,11 @@
 """Scores the parameters of one model on a channel's patches."""
 
-from dtgv_cli.arrays.memory import return_freed_memory
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dtgv_cli.arrays.memory import return_freed_memory
 from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.camera.correlation import WHITE, footprint
 from dtgv_cli.camera.flux import flux_factor, flux_sums

@@ -155,7 +155,7 @@ def estimate_psf(stand_in: Psf, patches: Sequence[Patch], z_ratio: float = 1.0, 
     kernel = gaussian(tuple(sigmas[::-1]) if sigmas[1:] else (sigmas[0],) * 2)
     width = f"{FWHM_IN_SIGMAS * sigma:.1f} pixels"
     if stand_in.pixel_size_um:
-        width += f" ({1000 * FWHM_IN_SIGMAS * sigma * stand_in.pixel_size_um[1]:.0f} nm)"
+        width += f" ({_length(FWHM_IN_SIGMAS * sigma * stand_in.pixel_size_um[1])})"
     if sigmas[1:]:
         width += f" and {FWHM_IN_SIGMAS * sigmas[2]:.1f} planes"
     how = "an estimate from the image" if spectrum else "only a guess, as the image shows too little for an estimate"
@@ -164,6 +164,10 @@ def estimate_psf(stand_in: Psf, patches: Sequence[Patch], z_ratio: float = 1.0, 
         "beads or the optics give a better one"
     )
     return replace(stand_in, kernel=kernel, notes=(*stand_in.notes, note), description=f"{spec} (estimated)", spec=spec)
+
+
+def _length(micrometres: float) -> str:
+    return f"{1000 * micrometres:.3g} nm" if micrometres < 0.9995 else f"{micrometres:.3g} µm"
 
 
 def _narrowed(sigma: float, patches: Sequence[Patch], backend: Backend) -> float:
@@ -208,7 +212,7 @@ def _too_wide(psf: Psf, lateral: float, axial: float) -> Notice:
     fitting = widths * (axial, lateral, lateral)[-len(widths) :]
     parts = []
     if lateral < 1:
-        size = f" ({1000 * fitting[-1] * psf.pixel_size_um[1]:.0f} nm)" if psf.pixel_size_um else ""
+        size = f" ({_length(fitting[-1] * psf.pixel_size_um[1])})" if psf.pixel_size_um else ""
         parts.append(f"in x its FWHM is {widths[-1]:.1f} pixels, and about {fitting[-1]:.1f}{size} fits")
     if axial < 1:
         parts.append(f"in z its FWHM is {widths[0]:.1f} planes, and about {fitting[0]:.1f} fits")
