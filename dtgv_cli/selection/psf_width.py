@@ -266,7 +266,7 @@ def held_out_z_score(
 ) -> float:
     """By how many standard errors the rival predicts held-out pixels better than the kernel, each at its best λ."""
     # Out-of-field light belongs to one PSF. On planes the linear penalty tells widths apart as well, in less time.
-    patches = [replace(patch, out_of_field=None) for patch in patches]
+    patches = [replace(patch, pixels=_unsaturated(patch), out_of_field=None) for patch in patches]
     recipe = replace(recipe.with_linear_penalty() if kernel.ndim == 2 else recipe.with_square_root(), lam=None)
     folds, _ = folds_of(patches, kernel, recipe, backend.threads)
     if not folds:
@@ -281,6 +281,11 @@ def held_out_z_score(
         return min(validation.scores.values(), key=lambda score: score.total)
 
     return best_score(rival).z_score(best_score(kernel))
+
+
+def _unsaturated(patch: Patch) -> np.ndarray:
+    """With NaN for the saturated pixels, whose rim may be sharper than any PSF."""
+    return np.where(patch.pixels >= (patch.levels.saturation or math.inf), np.nan, patch.pixels)
 
 
 def _edge_factor(patches: Sequence[Patch], kernel: np.ndarray) -> float:

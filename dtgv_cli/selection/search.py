@@ -121,7 +121,10 @@ class _Search:
         """The choice, and the rung that lies nearest to it."""
         recipe, kind = self.recipe, self.recipe.direction or "local"
         octave = self._octave(kind)
-        if abs(round(octave)) > 1:
+        if self._lowering(self._at(round(octave), 1, kind)) > 1:
+            # Where no λ explains the data, the ladder may lead ever further up into false detail.
+            octave = min(octave, 2)
+        elif abs(round(octave)) > 1:
             # A start that far off has a poor direction field, and short solves do not get far enough from it.
             self._first *= 2.0 ** round(octave)
             self.validation.close()
@@ -134,10 +137,13 @@ class _Search:
         if is_directed and self.score(replace(rung, direction="global")).margin_over(self.score(rung)) > 0:
             kind, halvings = "global", self._halvings(round(octave), "global", round(halvings) + 1)
             rung = self._at(round(octave), round(halvings), kind)
+        # Even at an anisotropy of 1 a field weakens the penalty on edges, which must beat no direction at all.
+        if recipe.direction is None and not (recipe.anisotropy or halvings):
+            if self.score(rung).margin_over(self.score(rung.isotropic)) <= 0:
+                kind, rung = "none", rung.isotropic
 
-        self.score(rung)
+        lowering = self._lowering(rung)
         self.validation.close()
-        lowering = min(max(self.validation.residuals[rung] / _SOUND_RESIDUAL, 1) ** 2, _MOST_LOWERING)
         # The field follows false detail too, and would draw it as strokes.
         chosen = self._at(octave - math.log2(lowering), halvings / lowering, kind)
         # It keeps the digits that the terminal shows.
@@ -150,6 +156,11 @@ class _Search:
         octave = climb(lambda rung: self.score(self._at(rung, 1, kind)), lowest, highest, distrust=distrust)
         # In a plane, a step that has won in spite of the distrust is believed up to its top.
         return octave + 0.5 * (self.recipe.dims == 2)
+
+    def _lowering(self, rung: Parameters) -> float:
+        """The factor by which λ must fall for a residual that shows a wrong PSF."""
+        self.score(rung)
+        return min(max(self.validation.residuals[rung] / _SOUND_RESIDUAL, 1) ** 2, _MOST_LOWERING)
 
     def _halvings(self, octave: int, kind: str, start: int) -> float:
         if self.recipe.anisotropy:

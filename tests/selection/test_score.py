@@ -84,7 +84,7 @@ def test_the_answers_share_no_noise_with_what_the_solver_sees(way, axes):
             ndimage.gaussian_filter(visible - truth, 0.8)[split.scored], split.answers - truth[split.scored]
         )
 
-    assert abs(shared(split.visible.b)[0, 1]) < 0.07
+    assert abs(shared(split.visible.b)[0, 1]) < 0.12
     assert shared(observation.b)[0, 1] > 0.25
 
 

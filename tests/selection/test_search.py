@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 import tifffile
-from scenes import best_gaussian, distance, exposure, isnr, photons
+from scenes import best_gaussian, distance, draw, exposure, isnr, photons
 from scipy import ndimage
 
 from dtgv_cli import restore
@@ -70,8 +70,8 @@ def test_round_blobs_get_no_streaks():
 
 
 def test_an_image_without_noise_warns_of_the_end_of_the_range():
-    blurred = ndimage.gaussian_filter(exposure(side=64)[1], 2)
-    assert any("end of the searched range" in warning for warning in restore(blurred, "gauss:2").warnings)
+    smooth = ndimage.gaussian_filter(exposure(side=64)[1], 2)
+    assert "no-noise" in restore(smooth, "none").warning_codes
 
 
 def test_what_is_given_is_kept():
@@ -90,7 +90,7 @@ def test_patches_come_from_the_specimen_and_their_number_does_not_grow():
         plane[5, 5] = 65535
         patches = patches_of(plane[None], (17, 17))
         assert sum(patch.pixels.size for patch in patches) < 160_000
-        assert sum(patch.pixels.mean() > 10 for patch in patches) >= 3
+        assert sum(patch.pixels.mean() > 10 for patch in patches) >= len(patches) / 2
 
 
 def test_blank_planes_of_a_stack_are_passed_over():
@@ -109,8 +109,10 @@ def test_packed_ridges_get_the_linear_penalty():
 
 
 def test_a_camera_that_filters_its_noise_is_denoised_better_than_by_a_gaussian():
-    counts, truth = exposure("curved", "none", 8, 192)
-    counts, truth = (ndimage.gaussian_filter(image, 0.8) for image in (counts, truth))
+    scene = 5 + 30 * draw("nuclei", (192, 192), 1)
+    counts, truth = (
+        ndimage.gaussian_filter(image, 0.8) for image in (photons(scene), ndimage.gaussian_filter(scene, 2))
+    )
     assert isnr(restore(counts, "none").image, counts, truth) > best_gaussian(counts, truth)
 
 
