@@ -121,11 +121,9 @@ class _Search:
         """The choice, and the rung that lies nearest to it."""
         recipe, kind = self.recipe, self.recipe.direction or "local"
         octave = self._octave(kind)
-        if self._lowering(self._at(round(octave), 1, kind)) > 1:
-            # Where no λ explains the data, the ladder may lead ever further up into false detail.
-            octave = min(octave, 2)
-        elif abs(round(octave)) > 1:
-            # A start that far off has a poor direction field, and short solves do not get far enough from it.
+        # A start that is far off has a poor direction field, and short solves do not get far from it. But where no λ
+        # explains the data, a new start would only lead further up into false detail.
+        if abs(round(octave)) > 1 and self._lowering(self._at(round(octave), 1, kind)) == 1:
             self._first *= 2.0 ** round(octave)
             self.validation.close()
             self.validation = self._validation_from(self._at(0, 1, kind))
@@ -138,9 +136,9 @@ class _Search:
             kind, halvings = "global", self._halvings(round(octave), "global", round(halvings) + 1)
             rung = self._at(round(octave), round(halvings), kind)
         # Even at an anisotropy of 1 a field weakens the penalty on edges, which must beat no direction at all.
-        if recipe.direction is None and not (recipe.anisotropy or halvings):
-            if self.score(rung).margin_over(self.score(rung.isotropic)) <= 0:
-                kind, rung = "none", rung.isotropic
+        is_undirected = recipe.direction is None and not (recipe.anisotropy or halvings)
+        if is_undirected and self.score(rung).margin_over(self.score(rung.isotropic)) <= 0:
+            kind, rung = "none", rung.isotropic
 
         lowering = self._lowering(rung)
         self.validation.close()
