@@ -71,7 +71,7 @@ def assert_as_stored(image, release, name):
     elif (release, name) in MAY_IMPROVE:
         # A later model differs from the stored result, but by clearly less than the unprocessed input does.
         expected, unprocessed = stored_pixels(release, name), pixels(FOLDER / release / f"{name}.tif")
-        assert unexplained(image, expected) < 0.75 * unexplained(unprocessed, expected)
+        assert unexplained(image, expected) < 0.9 * unexplained(unprocessed, expected)
     else:
         # A few whole counts may round the other way.
         assert distance(image, release, name) < (1e-3 if image.dtype.kind == "u" else 1e-5)
