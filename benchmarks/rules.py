@@ -98,6 +98,7 @@ RULES: dict[str, tuple[str, Callable[[], float], str, object]] = {
         "model.problem.plane_field",
         lambda image, threads, periodic, _: plane_field(image, threads, periodic),
     ),
+    "bend": ("spots in volumes", drawn(*6 * ("spots",), photons=300, dims=3), "model.volume_field._BEND_OF_SPOTS", 1e9),
     "flux": (
         "the light of dim planes",
         drawn("fibres", "spots", "nuclei", photons=3, measure=kept_light),

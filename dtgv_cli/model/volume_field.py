@@ -15,6 +15,8 @@ from dtgv_cli.model.regulariser import LocalNorm
 _LOSS_IF_AMBIGUOUS = 0.5
 # An edge is strong or weak against a neighbourhood of this σ, in cells.
 _NEIGHBOURHOOD_SIGMA = 6.0
+# Spots have at least this share of their curvature along their field. Fibres and surfaces have under half as much.
+_BEND_OF_SPOTS = 0.18
 _ENTRIES = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
 
 
@@ -78,6 +80,24 @@ def volume_field(volume: np.ndarray, z_scale: float, threads: int = 1) -> Volume
     return_freed_memory()
     map_bands(solve_band, shape, 0, threads)
     return VolumeField(tensor[:3], tensor[3], tensor[4])
+
+
+def volume_confidence(volume: np.ndarray, field: VolumeField, z_scale: float) -> float:
+    """From 1 where the sharpest parts run straight along the field, to 0 where they bend as spots do.
+
+    A spot's flank has a clear direction too, but smoothing along it flattens the peak.
+    """
+    if min(volume.shape) < 2:
+        return 1.0
+    along = np.zeros_like(field.tangent)
+    curvature = np.zeros_like(field.ambiguity)
+    for row, slope in zip(along, np.gradient(volume, 1 / z_scale, 1, 1), strict=True):
+        for t, second in zip(field.tangent, np.gradient(slope, 1 / z_scale, 1, 1), strict=True):
+            row += t * second[:, ::CELL, ::CELL]
+            curvature += second[:, ::CELL, ::CELL] ** 2
+    weights = curvature.astype(np.float64)
+    bend = np.sum(weights * np.sum(along**2, axis=0)) / (np.sum(weights * curvature) or 1.0)
+    return max(1 - float(bend) / _BEND_OF_SPOTS, 0.0)
 
 
 def _least_eigenvector(*entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

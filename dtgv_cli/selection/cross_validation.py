@@ -15,14 +15,16 @@ from dtgv_cli.camera.residual import pixel_variance, residual_sums
 from dtgv_cli.model.blur import Blur
 from dtgv_cli.model.build import FramePart, build_problem
 from dtgv_cli.model.parameters import Parameters, intensity_factor
+from dtgv_cli.model.pooling import holds_single_photons
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.model.recipe import Recipe
+from dtgv_cli.model.volume_field import VolumeField, volume_confidence
 from dtgv_cli.selection.guess import guess_lam
 from dtgv_cli.selection.patches import Patch
 from dtgv_cli.selection.score import Score
 from dtgv_cli.selection.split import Split, by_holes, by_noise
 from dtgv_cli.solver.backends import Backend
-from dtgv_cli.solver.solve import Solution, solve
+from dtgv_cli.solver.solve import Solution, solve, solve_pilot
 
 # Each candidate is solved to this tolerance. A tighter one chooses no better.
 _TOL = 2e-3
@@ -72,6 +74,8 @@ def folds_of(
     intensity = float(np.average(scales, weights=scales * ([patch.weight * one.b.mean() for patch, one in pairs] or 1)))
     # Holes in correlated noise would be so wide that they say little about the finest detail.
     added = noise if noise and (is_denoising(psf) or (not noise.is_hidden and noise.correlation != WHITE)) else None
+    # Single photons leave no room for added noise, which would make their counts negative.
+    added = None if any(holds_single_photons(one) for _, one in pairs) else added
     hole = footprint([] if added else [np.where(one.known, one.b, np.nan) for _, one in pairs])
 
     def fold_of(seed: int) -> Fold:
@@ -98,9 +102,22 @@ class CrossValidation:
     def __init__(self, folds: Sequence[Fold], blur: Blur, recipe: Recipe, start: Parameters, backend: Backend) -> None:
         self._backend, self._most_iterations = backend, _MOST_ITERATIONS[recipe.dims]
         recipe = replace(recipe, rho=None, tol=_TOL, max_iter=2 * self._most_iterations)
-        self._starts = backend.map(
-            lambda fold, own: (fold, solve(fold.problem(blur, start, recipe), own).checkpoint()), folds
-        )
+
+        def begin(fold: Fold, own: Backend) -> tuple[Fold, Callable[[], Solution], float]:
+            problem = fold.problem(blur, start, recipe)
+            if recipe.dims == 2 or not problem.regulariser.needs_field:
+                return fold, solve(problem, own).checkpoint(), 1.0
+            pilot = solve_pilot(problem, own)
+            regulariser, schedule = pilot.problem.regulariser, pilot.problem.schedule
+            assert isinstance(regulariser.field, VolumeField)
+            confidence = volume_confidence(pilot.penalised, regulariser.field, regulariser.z_scale)
+            rest = replace(pilot.problem, schedule=replace(schedule, max_iter=schedule.max_iter - pilot.iterations))
+            return fold, solve(rest, own, pilot).checkpoint(), confidence
+
+        begun = backend.map(begin, folds)
+        self._starts = [(fold, checkpoint) for fold, checkpoint, _ in begun]
+        self.confidence = max(confidence for *_, confidence in begun)
+        """In a volume's direction field, from 0 for spots to 1 for fibres."""
         self.scores: dict[Parameters, Score] = {}
         self.residuals: dict[Parameters, float] = {}
 

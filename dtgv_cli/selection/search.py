@@ -34,6 +34,8 @@ _MOST_LOWERING = 16
 # The anisotropy halves at most so many times. In a volume, held-out voxels cannot see that fibres get too thin.
 _MOST_HALVINGS = {2: 4, 3: 2}
 _MOST_HALVINGS_OF_ONE_ANGLE = 5
+# Nor can they see that a direction flattens spots. So a volume with less confidence in its field gets none.
+_LEAST_CONFIDENCE = 0.15
 # From this ratio of signal to noise on, a volume may be packed with objects.
 _FILLED = 1.5
 # An image of fewer pixels gets the first guess.
@@ -123,7 +125,7 @@ class _Search:
         octave = self._octave(kind)
         # A start that is far off has a poor direction field, and short solves do not get far from it. But where no λ
         # explains the data, a new start would only lead further up into false detail.
-        if abs(round(octave)) > 1 and self._lowering(self._at(round(octave), 1, kind)) == 1:
+        if abs(round(octave)) > 1 and self._lowering(self._at(round(octave), self._usual, kind)) == 1:
             self._first *= 2.0 ** round(octave)
             self.validation.close()
             self.validation = self._validation_from(self._at(0, 1, kind))
@@ -148,10 +150,15 @@ class _Search:
         anisotropy = recipe.anisotropy or float(f"{chosen.anisotropy:.2g}")
         return replace(chosen, lam=float(f"{chosen.lam:.3g}"), anisotropy=anisotropy), rung
 
+    @property
+    def _usual(self) -> int:
+        """The halvings at which λ is chosen."""
+        return int(self.validation.confidence >= _LEAST_CONFIDENCE)
+
     def _octave(self, kind: str) -> float:
         lowest, highest = (math.ceil(math.log2(bound / self._first)) for bound in (self._least / 2, _MOST_LAM))
         distrust = _DISTRUST_IN_PLANES if self.recipe.dims == 2 else 0.0
-        octave = climb(lambda rung: self.score(self._at(rung, 1, kind)), lowest, highest, distrust=distrust)
+        octave = climb(lambda rung: self.score(self._at(rung, self._usual, kind)), lowest, highest, distrust=distrust)
         # In a plane, a step that has won in spite of the distrust is believed up to its top.
         return octave + 0.5 * (self.recipe.dims == 2)
 
@@ -161,8 +168,8 @@ class _Search:
         return min(max(self.validation.residuals[rung] / _SOUND_RESIDUAL, 1) ** 2, _MOST_LOWERING)
 
     def _halvings(self, octave: int, kind: str, start: int) -> float:
-        if self.recipe.anisotropy:
-            return 1
+        if self.recipe.anisotropy or not self._usual:
+            return self._usual
         most = _MOST_HALVINGS[self.recipe.dims] if kind == "local" else _MOST_HALVINGS_OF_ONE_ANGLE
         return climb(lambda halvings: self.score(self._at(octave, halvings, kind)), 0, most, start)
 

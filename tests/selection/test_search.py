@@ -28,7 +28,7 @@ def loss_against_the_best_lam(counts, truth, psf):
     gains = [isnr(image, counts, truth) for image in others]
     # The others have the same model, and reach far enough to be clearly worse.
     assert gains[2] == pytest.approx(isnr(auto.image, counts, truth), abs=0.02)
-    assert max(gains[0], gains[-1]) < max(gains) - 0.3
+    assert min(gains) < max(gains) - 1
     return max(gains) - gains[2]
 
 

@@ -55,8 +55,9 @@ def test_both_back_ends_reach_the_objective_of_an_independent_minimiser(model, d
     iterations = 1600 if direction in ("fixed", "rings") else 400
     problem = small_problem(model, direction.replace("rings", "local"), iterations=iterations)
     if direction == "rings":
-        # Under fine pixels, nearly all light would leave so small an image.
-        problem = replace(problem, blur=Rings(replace(OPTICS, pixel_size=(0.3, 0.35))))
+        # Nearly all light of the usual optics would leave so small an image.
+        confocal = replace(OPTICS.instrument, modality="confocal")
+        problem = replace(problem, blur=Rings(replace(OPTICS, instrument=confocal, pixel_size=(0.3, 0.35))))
         operator = problem.blur.operator(problem.grid, ArraySpace(np.dtype(float)))
         blur = matrix_of(lambda u: np.pad(operator.forward(u), [(0, 1), (0, 0), (0, 0)]), problem.grid.shape)
     model = DenseModel(problem, blur) if direction == "rings" else dense(problem)
