@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from dense_model import matrix_of
 from scenes import exposure, isnr
 from small_problems import backend_named
 
+from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.camera.observation import observe
 from dtgv_cli.model.blur import Blur, BlurOperator
 from dtgv_cli.model.build import build_problem
+from dtgv_cli.model.grid import Grid
 from dtgv_cli.model.parameters import Parameters
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.settings import Settings
@@ -55,3 +58,14 @@ def test_a_new_blur_is_restored(backend, settings):
 
     assert solution.converged
     assert isnr(observation.in_input_units(solution.u), counts, truth) > 6
+
+
+def test_conjugate_gradients_are_exact_after_as_many_steps_as_there_are_unknowns(monkeypatch):
+    """Steepest descent would converge too, but far later."""
+    shape, shift = (2, 5), 0.01
+    monkeypatch.setattr("dtgv_cli.model.blur._CG_REDUCTION", 1e-12)
+    monkeypatch.setattr("dtgv_cli.model.blur._MOST_CG_STEPS", 10)
+    operator = Ghost().operator(Grid(shape, shape), ArraySpace(np.dtype(float)))
+    a, (y, x) = matrix_of(operator.forward, shape), np.random.default_rng(0).random((2, *shape))
+    expected = np.linalg.solve(2 * a.T @ a + shift * np.eye(10), a.T @ y.ravel() + x.ravel())
+    np.testing.assert_allclose(operator.solve(y, x, 2.0, shift)[0].ravel(), expected, rtol=1e-8)
