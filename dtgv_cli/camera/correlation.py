@@ -98,15 +98,15 @@ def draw_correlated(correlation: Correlation, shape: tuple[int, ...], seed: int)
     return noise
 
 
-def footprint(images: Sequence[np.ndarray], known: Correlation = WHITE) -> np.ndarray:
+def footprint(images: Sequence[np.ndarray]) -> np.ndarray:
     """A mask, odd in size, of the offsets at which the noise may be correlated.
 
-    Where the correlation is not `known`, whatever looks like it counts, since a pixel too many does little harm.
+    Whatever looks like correlation counts, since a pixel too many does little harm.
     """
-    if known == WHITE and len(blocks := sample_blocks(images)[0]):
-        known = measure_correlation(blocks, power_of(blocks))
+    blocks, _ = sample_blocks(images)
+    correlation = measure_correlation(blocks, power_of(blocks)) if len(blocks) else WHITE
     profiles = []
-    for first, second in known:
+    for first, second in correlation:
         # Beyond lag 2 the correlation is taken to fall as a Gaussian does.
         profile = np.array([1, first, *max(second, 0) ** (np.arange(2, 5) ** 2 / 4)])
         profile = profile[: np.count_nonzero(profile >= _NEGLIGIBLE)]

@@ -10,6 +10,7 @@ import numpy as np
 from dtgv_cli.camera.noise import Noise, NoiseModel, measure_noise
 from dtgv_cli.camera.observation import Camera
 from dtgv_cli.camera.stripes import Stripes, find_stripes
+from dtgv_cli.common.notices import Notice
 from dtgv_cli.model.out_of_field import coarse_bins
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.result import Psf
@@ -48,26 +49,16 @@ class Chooser:
         if recipe.lam or len(self._frames) > 1 or blur.has_missing_cone:
             recipe = replace(recipe, penalty_is_open=False)
         found = choose_parameters(patches, psf.kernel, blur, recipe, camera.noise, backend, progress)
-        images = [overview.sample for overview in self._sample.overviews.values()]
-        warnings = (*camera_warnings(images, self._noise, camera, recipe, psf.kernel), *found.warnings)
-        warnings += stripe_warnings(self._stripes, camera.stripes is not None, recipe)
-        if psf.source != "estimated" and psf.kernel.size > 1 and not recipe.repeats_a_run:
-            warnings += check_psf_width(psf, patches(), recipe, backend)
-            warnings += check_psf_direction(psf, patches, recipe, backend)
+        warnings = self._warnings(psf, patches, backend, found.warnings)
         parameters = replace(found.parameters, lam=found.parameters.lam * recipe.strength)
         intensity = found.intensity or self._earlier_intensity
         return ChannelModel(parameters, camera, psf, found.square_root, intensity, found.candidates, warnings)
 
     def examine(self, backend: Backend) -> Examination:
         """All that `choose` would find of the camera and the PSF, with no search and no summary of a frame."""
-        camera, recipe, psf = self._camera, self._recipe, self.estimated_psf(backend)
-        images = [overview.sample for overview in self._sample.overviews.values()]
-        warnings = tuple(camera_warnings(images, self._noise, camera, recipe, psf.kernel))
-        warnings += stripe_warnings(self._stripes, camera.stripes is not None, recipe)
-        if psf.source != "estimated" and psf.kernel.size > 1 and not recipe.repeats_a_run:
-            patches = self._sample.patches(psf.kernel.shape, partial(self._frame.levels, camera=camera))
-            warnings += check_psf_width(psf, patches, recipe, backend)
-            warnings += check_psf_direction(psf, lambda: patches, recipe, backend)
+        camera, psf = self._camera, self.estimated_psf(backend)
+        patches = cache(lambda: self._sample.patches(psf.kernel.shape, partial(self._frame.levels, camera=camera)))
+        warnings = self._warnings(psf, patches, backend)
         return Examination(psf, camera, self._noise.offset() if self._noise else None, warnings)
 
     def estimated_psf(self, backend: Backend) -> Psf:
@@ -88,6 +79,18 @@ class Chooser:
         """The solve needs their memory."""
         vars(self).pop("_sample", None)
         vars(self).pop("_striped_sample", None)
+
+    def _warnings(
+        self, psf: Psf, patches: Callable[[], list[Patch]], backend: Backend, of_search: tuple[Notice, ...] = ()
+    ) -> tuple[Notice, ...]:
+        camera, recipe = self._camera, self._recipe
+        images = [overview.sample for overview in self._sample.overviews.values()]
+        warnings = (*camera_warnings(images, self._noise, camera, recipe, psf.kernel), *of_search)
+        warnings += stripe_warnings(self._stripes, camera.stripes is not None, recipe)
+        if psf.source != "estimated" and psf.kernel.size > 1 and not recipe.repeats_a_run:
+            warnings += check_psf_width(psf, patches(), recipe, backend)
+            warnings += check_psf_direction(psf, patches, recipe, backend)
+        return warnings
 
     @cached_property
     def _recipe(self) -> Recipe:

@@ -7,8 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from dtgv_cli.camera.noise import Noise, sample_blocks
+from dtgv_cli.camera.noise import Noise
 from dtgv_cli.camera.observation import Camera, Observation, is_denoising
+from dtgv_cli.camera.polynomials import sample_blocks
 from dtgv_cli.camera.stripes import Stripes
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.model.recipe import Recipe
