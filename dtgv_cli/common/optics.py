@@ -1,8 +1,27 @@
 """The optics of one channel, as a file records them or a user types them."""
 
+import cmath
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 MODELLED = ("widefield", "confocal", "spinning-disk", "two-photon")
+
+
+class Zernike(NamedTuple):
+    """Coma or astigmatism, in waves RMS. Its angle is counted as `--direction` counts it."""
+
+    waves: float = 0.0
+    degrees: float = 0.0
+
+    @classmethod
+    def of(cls, components: complex, order: int) -> "Zernike":
+        """From its cosine and sine terms, rounded as they are printed. Coma has the order 1, and astigmatism 2."""
+        waves = round(abs(components), 3)
+        return cls(waves, round(math.degrees(cmath.phase(components)) / order) + 0.0 if waves else 0.0)
+
+    def components(self, order: int) -> complex:
+        return cmath.rect(self.waves, order * math.radians(self.degrees))
 
 
 @dataclass(frozen=True)
@@ -48,3 +67,5 @@ class Optics:
     pinhole_record: PinholeRecord | None = None
     processing: str = ""
     """The evidence that the image is already deconvolved or denoised, so that these optics no longer describe it."""
+    coma: Zernike | None = None
+    astigmatism: Zernike | None = None

@@ -52,7 +52,11 @@ def build_problem(
     blur, light = blur.part(part.corner[0]), part.out_of_field
     blur = blur.binned(part.bins) if max(part.bins) > 1 else blur
     multiples = tuple(np.floor_divide(light.bins, part.bins).tolist()) if light else (1, 1, 1)
-    grid = Grid(b.shape, b.shape) if recipe.periodic and part.is_whole else open_grid(b.shape, blur, recipe, multiples)
+    grid = (
+        Grid(b.shape, b.shape)
+        if recipe.periodic and part.is_whole
+        else open_grid(b.shape, blur, recipe, multiples, part.bins)
+    )
     regulariser = _regulariser(observation, parameters, recipe, part.direction, threads)
 
     is_pooled = recipe.preset.pools_photons and recipe.rho is None
@@ -75,9 +79,20 @@ def build_problem(
     return Problem(data, blur, grid, parameters.lam, regulariser, start, schedule, statistics, tikhonov, field_noise)
 
 
-def open_grid(shape: tuple[int, ...], blur: Blur, recipe: Recipe, multiples: tuple[int, ...] = (1, 1, 1)) -> Grid:
+def open_grid(
+    shape: tuple[int, ...],
+    blur: Blur,
+    recipe: Recipe,
+    multiples: tuple[int, ...] = (1, 1, 1),
+    bins: tuple[int, ...] = (1, 1, 1),
+) -> Grid:
     return Grid.around(
-        shape, blur.padding, has_missing_cone=blur.has_missing_cone, multiples=multiples, square_root=recipe.square_root
+        shape,
+        blur.padding,
+        has_missing_cone=blur.has_missing_cone,
+        multiples=multiples,
+        square_root=recipe.square_root,
+        bins=bins,
     )
 
 

@@ -32,10 +32,15 @@ class Grid:
         has_missing_cone: bool = False,
         multiples: tuple[int, ...] = (1, 1, 1),
         square_root: bool = False,
+        bins: tuple[int, ...] = (1, 1, 1),
     ) -> Self:
-        """With at least a blur's `padding`, and sides whose FFTs are quick. A volume's sides are `multiples`."""
+        """With at least a blur's `padding`, and sides whose FFTs are quick. A volume's sides are `multiples`.
+
+        Its voxels may each stand for a box of `bins`.
+        """
         if has_missing_cone:
-            padding = tuple(map(min, padding, _PADDING_WITH_OUT_OF_FIELD_LIGHT))
+            most = (side // size for side, size in zip(_PADDING_WITH_OUT_OF_FIELD_LIGHT, bins, strict=True))
+            padding = tuple(map(min, padding, most))
         padding = (*padding[:-2], *(max(pixels, _LEAST_PADDING) for pixels in padding[-2:]))
         grid = cls.padded(image_shape, padding, multiples)
         if len(image_shape) == 3 or square_root:

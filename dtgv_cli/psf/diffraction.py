@@ -11,18 +11,21 @@ over the aperture, with k = 2π / wavelength and Fresnel's transmissions t. `sph
 wavelengths each to W, with p = n_i sin θ_i / min(NA, n_s). By reciprocity, h is also the focus of a
 circularly polarised laser. So a confocal PSF is h_excitation · (h_emission ∗ pinhole), and a two-photon one is
 h_excitation². Behind a spinning disk a camera resolves the emission, and sees a place whenever any pinhole passes it.
-So its PSF is h_emission · (h_excitation ∗ pinholes), averaged over the angle. Lengths are in micrometres.
+So its PSF is h_emission · (h_excitation ∗ pinholes), averaged over the disk's angle. lopsided.py adds coma and
+astigmatism. Lengths are in micrometres.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import scipy
 
+from dtgv_cli.common.optics import Zernike
 from dtgv_cli.errors import InputError
+from dtgv_cli.psf import lopsided
 from dtgv_cli.psf.analytic import AIRY_LAST_ZERO
 from dtgv_cli.psf.kernel import PixelSize, check_voxels, crop_to_support, full_width, offsets
 
@@ -41,6 +44,8 @@ _CROPPED_LIGHT_SHARE = 0.03
 _MAX_RAYS = 6000
 # Light that falls further from its own pinhole than this meets a spinning disk as a uniform grey filter.
 _MAX_PINHOLE_DISTANCE_UNITS = 100
+# The kernel of a lopsided PSF is interpolated between so many times the angles that resolve it.
+_FINER_ANGLES = 4
 Profiles = Callable[[np.ndarray], np.ndarray]
 """A function that gives the intensity h at these radii, for each focus."""
 
@@ -59,6 +64,17 @@ class Instrument:
     pinhole: float
     spacing: float = 0.0
     spherical: float = 0.0
+    coma: Zernike = field(default_factory=Zernike)
+    astigmatism: Zernike = field(default_factory=Zernike)
+
+    @property
+    def is_round(self) -> bool:
+        return not (self.coma.waves or self.astigmatism.waves)
+
+    @property
+    def round_part(self) -> "Instrument":
+        """It sets the focus, which Zernike's coma and astigmatism do not move."""
+        return replace(self, coma=Zernike(), astigmatism=Zernike())
 
     @property
     def aperture(self) -> float:
@@ -92,7 +108,7 @@ def optical_kernel(
     instrument: Instrument, pixel_size: PixelSize, z_step: float | None, image_shape: tuple[int, ...] | None = None
 ) -> np.ndarray:
     """The PSF around its brightest plane, integrated over each pixel. Without `z_step`, that plane alone."""
-    focus, axial_width = _find_focus(instrument)
+    focus, axial_width = _find_focus(instrument.round_part)
     scale = instrument.wavelength / instrument.na
     reaches = [AIRY_LAST_ZERO / (2 * math.pi) * scale / size for size in pixel_size]
     defocus = np.zeros(1)
@@ -113,18 +129,24 @@ def optical_kernel(
     rows, columns = (offsets(reach - 0.5) for reach in reaches)
     check_voxels((len(defocus), len(rows), len(columns)))
 
-    # By symmetry, one quadrant is enough. A pixel far larger than the PSF is sampled only where the light is.
+    # A pixel far larger than the PSF is sampled only where the light is.
     def points(pixels: np.ndarray, size: float) -> np.ndarray:
         span = size if len(pixels) > 1 else min(size, 2 * AIRY_LAST_ZERO / (2 * math.pi) * scale)
         count = min(math.ceil(_PIXEL_SAMPLES_PER_UNIT * span / scale), 127)
-        return pixels[pixels >= 0, None] * size + ((np.arange(count) + 0.5) / count - 0.5) * span
+        return pixels[:, None] * size + ((np.arange(count) + 0.5) / count - 0.5) * span
 
-    distance = np.hypot(points(rows, pixel_size[0])[:, :, None, None], points(columns, pixel_size[1]))
+    # Of a round PSF, one quadrant is enough.
+    sampled = [pixels[pixels >= 0] if instrument.is_round else pixels for pixels in (rows, columns)]
+    y, x = points(sampled[0], pixel_size[0])[:, :, None, None], points(sampled[1], pixel_size[1])
+    distance = np.hypot(y, x)
     spacing = max(scale / _RADIAL_SAMPLES_PER_UNIT, distance.max() / 2000)
     radii = np.arange(0, distance.max() + 2 * spacing, spacing)
     table = radial_profiles(instrument, radii, focus + math.copysign(1, instrument.depth) * defocus)
-    quadrant = np.array([np.interp(distance, radii, profile).sum(axis=(1, 3)) for profile in table])
-    kernel = quadrant[:, np.abs(rows).astype(int)][:, :, np.abs(columns).astype(int)]
+    if instrument.is_round:
+        quadrant = np.array([np.interp(distance, radii, profile).sum(axis=(1, 3)) for profile in table])
+        kernel = quadrant[:, np.abs(rows).astype(int)][:, :, np.abs(columns).astype(int)]
+    else:
+        kernel = _summed_over_pixels(table, distance / spacing, np.arctan2(y, x))
     if z_step is None:
         kernel = kernel[0]
     if instrument.modality != "widefield":
@@ -132,10 +154,35 @@ def optical_kernel(
     return kernel / kernel.sum()
 
 
+def _summed_over_pixels(table: np.ndarray, places: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """From [angle, plane, radius] to a kernel.
+
+    Its points are [row, point, column, point], at these places and angles.
+    """
+    count, (height, _, width, _) = _FINER_ANGLES * len(table), places.shape
+    pixels = np.broadcast_to(np.arange(height * width).reshape(height, 1, width, 1), places.shape).ravel()
+    (turn, turned), (ring, outwards) = np.divmod(angles.ravel() / (2 * np.pi) * count, 1), np.divmod(places.ravel(), 1)
+    bilinear = sum(
+        scipy.sparse.csr_array(
+            (by_angle * by_radius, (pixels, ((turn + a) % count * table.shape[2] + ring + b).astype(int))),
+            (height * width, count * table.shape[2]),
+        )
+        for a, by_angle in enumerate((1 - turned, turned))
+        for b, by_radius in enumerate((1 - outwards, outwards))
+    )
+    planes = [
+        bilinear @ scipy.fft.irfft(lopsided.harmonics(plane), count, 0, "forward").ravel()
+        for plane in table.swapaxes(0, 1)
+    ]
+    return np.maximum(np.reshape(planes, (-1, height, width)), 0)
+
+
 def radial_profiles(
     instrument: Instrument, radii: np.ndarray, foci: np.ndarray, depths: np.ndarray | None = None
 ) -> np.ndarray:
     """The PSF for each nominal depth of focus (rows) at each of `radii` (columns).
+
+    A lopsided PSF has such a table for each of several equal angles, along a first axis.
 
     `depths` gives each row a point of its own, as a whole stack needs. Those depths may be negative, so evanescent
     rays are left out. A stack has many rows, so its integral takes fewer rays, in single precision.
@@ -185,15 +232,25 @@ def _intensity(
         phase = (k * path).astype(real)
         pupil = np.cos(phase) + 1j * np.sin(phase)
     x = np.maximum(k * lateral[:, None] * radii, 1e-9)
-    j0, j1 = scipy.special.j0(x), scipy.special.j1(x)
-    total, power = np.zeros((len(foci), len(radii)), real), 0.0
-    for share, a, bessel in ((1, t_s + t_p * cos_s, j0), (2, t_p * sin_s, j1), (1, t_s - t_p * cos_s, 2 * j1 / x - j0)):
-        field = pupil * (math.sqrt(share) * a * lateral * step / np.sqrt(cos_i)).astype(pupil.dtype)
-        for part in (field.real, field.imag):
-            total += (part.copy() @ bessel.astype(real, copy=False)) ** 2
-        # By Parseval's theorem for the Hankel transform, the pupil's power is that of each plane.
-        power += float(np.sum(np.abs(field[0]) ** 2 / (lateral * step)))
-    return total * (k**2 * aperture / (2 * math.pi * count * power))
+    amplitudes = t_s + t_p * cos_s, math.sqrt(2) * t_p * sin_s, t_s - t_p * cos_s
+    fields = [pupil * (a * lateral * step / np.sqrt(cos_i)).astype(pupil.dtype) for a in amplitudes]
+    # By Parseval's theorem for the Hankel transform, the pupil's power is that of each plane.
+    power = sum(float(np.sum(np.abs(one[0]) ** 2 / (lateral * step))) for one in fields)
+    if instrument.is_round:
+        j0, j1 = scipy.special.j0(x), scipy.special.j1(x)
+        total = np.zeros((len(foci), len(radii)), real)
+        for one, bessel in zip(fields, (j0, j1, 2 * j1 / x - j0), strict=True):
+            for part in (one.real, one.imag):
+                total += (part.copy() @ bessel.astype(real, copy=False)) ** 2
+    else:
+        # Astigmatism is named by the planes' numbers, which may run against the depth.
+        coma, (waves, degrees) = instrument.coma, instrument.astigmatism
+        astigmatism = Zernike(math.copysign(1, instrument.depth) * waves, degrees)
+        radius = np.minimum(lateral / instrument.aperture, 1)
+        series = lopsided.pupil_series(coma, astigmatism, radius, k * instrument.wavelength)
+        total = lopsided.intensity_around(fields, series, x, lopsided.angle_count(coma, astigmatism))
+    total *= k**2 * aperture / (2 * math.pi * count * power)
+    return total
 
 
 def _through_pinhole(instrument: Instrument, h: Profiles, radii: np.ndarray, step: float) -> np.ndarray:
@@ -202,8 +259,7 @@ def _through_pinhole(instrument: Instrument, h: Profiles, radii: np.ndarray, ste
     if hole < 4 * step:
         return math.pi * hole**2 * h(radii)
     rings = np.arange(step / 2, radii.max() + hole + step, step)
-    light = h(rings)
-    return light @ (step * _arcs_inside(hole, rings, radii)).astype(light.dtype)
+    return _convolved(h(rings), lambda order: step * _arcs_inside(hole, rings, radii, order))
 
 
 def _through_disk(instrument: Instrument, h: Profiles, radii: np.ndarray, fine_step: float) -> np.ndarray:
@@ -218,18 +274,36 @@ def _through_disk(instrument: Instrument, h: Profiles, radii: np.ndarray, fine_s
     rings = np.arange(
         step / 2, radii.max() + min(max(seven_cells, spacing + hole), _MAX_PINHOLE_DISTANCE_UNITS * scale), step
     )
-    outer, inner, near = (_arcs_inside(edge, rings, radii) for edge in (spacing + hole, spacing - hole, seven_cells))
-    beyond_grey = step * (1.5 * hole / spacing * (outer - inner) - open_share * near)
-    light = h(rings)
-    crosstalk = open_share + light @ beyond_grey.astype(light.dtype)
+
+    def beyond_grey(order: int) -> np.ndarray:
+        edges = spacing + hole, spacing - hole, seven_cells
+        outer, inner, near = (_arcs_inside(edge, rings, radii, order) for edge in edges)
+        return step * (1.5 * hole / spacing * (outer - inner) - open_share * near)
+
+    crosstalk = open_share + _convolved(h(rings), beyond_grey)
     return _through_pinhole(instrument, h, radii, fine_step) + np.maximum(crosstalk, 0)
 
 
-def _arcs_inside(radius: float, rings: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """The length of each ring (rows) that lies inside a disc whose centre is at each distance (columns)."""
+def _convolved(light: np.ndarray, matrix_of: Callable[[int], np.ndarray]) -> np.ndarray:
+    """With a round mask, which keeps the angular harmonics apart. Each order has its matrix from rings to radii."""
+    if light.ndim == 2:
+        return light @ matrix_of(0).astype(light.dtype)
+    parts = []
+    for order, part in enumerate(lopsided.harmonics(light)):
+        matrix = matrix_of(order).astype(light.dtype)
+        parts.append(part.real.copy() @ matrix + 1j * (part.imag.copy() @ matrix))
+    return scipy.fft.irfft(parts, len(light), 0, "forward")
+
+
+def _arcs_inside(radius: float, rings: np.ndarray, distances: np.ndarray, order: int = 0) -> np.ndarray:
+    """The length of each ring (rows) that lies inside a disc whose centre is at each distance (columns).
+
+    With an `order` m, it is the integral of cos mψ along that arc.
+    """
     ring = rings[:, None]
     cosine = (ring**2 + distances**2 - radius**2) / np.maximum(2 * ring * distances, 1e-30)
-    return 2 * ring * np.arccos(np.clip(cosine, -1, 1))
+    half = np.arccos(np.clip(cosine, -1, 1))
+    return 2 * ring * (np.sin(order * half) / order if order else half)
 
 
 def _find_focus(instrument: Instrument) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from dtgv_cli.common.optics import MODELLED, Optics
+from dtgv_cli.common.optics import MODELLED, Optics, Zernike
 from dtgv_cli.errors import InputError
 from dtgv_cli.psf.analytic import NO_PIXEL_SIZE, NO_Z_STEP, airy_kernel
 from dtgv_cli.psf.diffraction import Instrument, optical_kernel
@@ -27,6 +27,8 @@ _NAMES = {
     "pinhole": ("pinhole", "pinhole", "1"),
     "spacing_um": ("spacing", "spacing of the pinholes", "2.5um"),
     "spherical": ("spherical", "spherical aberration", "0.1"),
+    "coma": ("coma", "coma", "0.1@30"),
+    "astigmatism": ("astigmatism", "astigmatism", "0.1@30"),
 }
 # The laser of most dyes lies about a tenth below their emission.
 _USUAL_EXCITATION_RATIO = 0.9
@@ -151,6 +153,8 @@ def spec_of(instrument: Instrument) -> str:
         pinhole=instrument.pinhole if is_scanned else None,
         spacing_um=instrument.spacing or None,
         spherical=instrument.spherical,
+        coma=instrument.coma if instrument.coma.waves else None,
+        astigmatism=instrument.astigmatism if instrument.astigmatism.waves else None,
     )
     return _describe(kind, optics, [], digits=10)
 
@@ -273,6 +277,8 @@ def _instrument(kind: str, optics: Optics, dims: int) -> Instrument:
         optics.pinhole or 1.0,
         optics.spacing_um or 0.0,
         optics.spherical or 0.0,
+        optics.coma or Zernike(),
+        optics.astigmatism or Zernike(),
     )
 
 
@@ -281,6 +287,8 @@ def _describe(kind: str, optics: Optics, read: list[str], digits: int = 4) -> st
 
     def typed(name: str) -> str:
         value = getattr(optics, name)
+        if isinstance(value, Zernike):
+            return f"{name}={value.waves:.{digits}g}@{value.degrees:.{digits}g}"
         if name in ("depth_um", "spacing_um"):
             return f"{_NAMES[name][0]}={value:.{max(digits, 6)}g}um"
         return f"{_NAMES[name][0]}=" + (f"{1000 * value:.{digits}g}nm" if "_um" in name else f"{value:.{digits}g}")

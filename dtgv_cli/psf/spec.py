@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dtgv_cli.common.optics import MODELLED, Optics
+from dtgv_cli.common.optics import MODELLED, Optics, Zernike
 from dtgv_cli.common.quantities import Length, parse_length, parse_number
 from dtgv_cli.errors import SettingError
 
@@ -31,6 +31,8 @@ _FURTHER_VALUES = {
 }
 _SIGMAS_PER_FWHM = 0.42466090014400953
 _MAX_NUMERICAL_APERTURE = 2.0
+# Beyond this a PSF has no peak left, and its angular harmonics grow too many.
+_MAX_LOPSIDED_WAVES = 0.5
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ def _parse_gauss(arguments: str) -> Gauss:
 def _parse_optics(kind: str, arguments: str) -> Optics:
     allowed = ["na", "wavelength"]
     if kind != "airy":
-        allowed += ["immersion", "sample", "depth", "spherical"]
+        allowed += ["immersion", "sample", "depth", "spherical", "coma", "astigmatism"]
         allowed += _FURTHER_VALUES.get(kind, [])
     values: dict = {}
     # A comma that no name follows stays in its number, so that the error for na=1,4 can point at the decimal comma.
@@ -186,7 +188,18 @@ def _spacing(name: str, text: str) -> float:
     return length.value
 
 
-_OPTICAL_VALUES = {
+def _zernike(name: str, text: str) -> Zernike:
+    amount, has_angle, angle = text.partition("@")
+    waves = parse_number(amount.strip())
+    if waves and not has_angle:
+        raise ValueError(f"the {name} needs its angle in degrees, as in {name}={amount}@30")
+    if not 0 <= waves <= _MAX_LOPSIDED_WAVES:
+        raise ValueError(f"{name}={amount} is out of range; it is in waves RMS, from 0 to {_MAX_LOPSIDED_WAVES:g}")
+    degrees = parse_number(angle.strip().removesuffix("°").removesuffix("deg")) if has_angle else 0.0
+    return Zernike(waves, degrees) if waves else Zernike()
+
+
+_OPTICAL_VALUES: dict[str, tuple[str, Callable[[str, str], object]]] = {
     "na": ("na", _bounded(0, _MAX_NUMERICAL_APERTURE)),
     "wavelength": ("wavelength_um", _wavelength),
     "excitation": ("excitation_um", _wavelength),
@@ -195,5 +208,7 @@ _OPTICAL_VALUES = {
     "depth": ("depth_um", _depth),
     "pinhole": ("pinhole", _pinhole),
     "spherical": ("spherical", _bounded(-2, 2)),
+    "coma": ("coma", _zernike),
+    "astigmatism": ("astigmatism", _zernike),
     "spacing": ("spacing_um", _spacing),
 }

@@ -3,15 +3,21 @@
 Each plane of the specimen lies at the depth that looks brightest in the stack's plane of the same number, so nothing
 moves in z. The PSF is computed for a few such planes, the knots, at every defocus, and is interpolated between them.
 Lengths are in micrometres.
+
+A round PSF's transfer depends only on |k|. A lopsided one's is a sum of a few terms, each a real function of |k| times
+an angular harmonic of k. The first term is always the mean over the angle.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from dtgv_cli.psf import lopsided
 from dtgv_cli.psf.diffraction import Instrument, optical_kernel, radial_profiles
 from dtgv_cli.psf.kernel import PixelSize
 
@@ -19,6 +25,7 @@ from dtgv_cli.psf.kernel import PixelSize
 _RING_MARGIN_UNITS = 10
 # The PSF is computed to this radius where out-of-focus light reaches the image, and is scaled geometrically beyond it.
 _MAX_DEFOCUSED_RADIUS_UNITS = 100
+_MAX_DEFOCUSED_RADIUS_UNITS_OF_DRAFT = 16
 # A confocal or two-photon PSF is computed to this radius.
 _SECTIONED_RADIUS_UNITS = 14
 # Out-of-focus light is followed at most this far sideways for each unit of defocus.
@@ -33,6 +40,19 @@ _FREE_PLANES_AXIAL_WIDTHS = 2.0
 # The kernel into one plane is cut off at these radii, beyond which its light is a smooth haze.
 _MAX_KERNEL_RADIUS_PLANES = 48
 _MAX_KERNEL_RADIUS_PIXELS = 128
+# An angular term is left out if it holds less than this share of the transfer's energy.
+_LEAST_TERM_ENERGY = 3e-4
+
+
+class _Table(NamedTuple):
+    knots: np.ndarray
+    """Their planes."""
+    frequencies: np.ndarray
+    values: np.ndarray
+    """[term, knot, defocus in planes, frequency]"""
+    orders: tuple[int, ...]
+    phases: tuple[float, ...]
+    """A term's harmonic is (−i)^order √2 cos(order · angle + phase), and the first is 1."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +63,8 @@ class Transfer:
     pixel_size: PixelSize
     z_step: float
     planes: int
+    is_draft: bool = False
+    """A draft is several times quicker to compute, and is wrong only in the smooth haze from far out of focus."""
 
     @property
     def has_missing_cone(self) -> bool:
@@ -68,26 +90,45 @@ class Transfer:
         """The aberration in these planes, as RMS without piston and defocus. Its sign is that of the spherical part."""
         return aberration_waves(self.instrument, self.depths(planes))
 
+    @property
+    def terms(self) -> int:
+        return 1 if self.instrument.is_round else len(_table(self).orders)
+
+    def harmonics(self, shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> np.ndarray:
+        """Each term's factor as [term, place in the flattened half spectrum of a plane].
+
+        They are orthonormal on a ring.
+        """
+        table, (fy, fx) = _table(self), (np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
+        angle = np.arctan2(fy / pixel_size[0], fx / pixel_size[1]).ravel()
+        # The highest frequency of an even side is its own negative, and so has no angle.
+        has_angle = ((fy != -0.5) & (fx != 0.5) & ((fy != 0) | (fx != 0))).ravel()
+        terms = zip(table.orders[1:], table.phases[1:], strict=True)
+        others = [(-1j) ** m * math.sqrt(2) * np.cos(m * angle + phase) * has_angle for m, phase in terms]
+        return np.array([np.ones(len(angle)), *others], complex)
+
     def matrices(self, k: np.ndarray, planes: np.ndarray, sources: np.ndarray, bins: tuple[int, ...]) -> np.ndarray:
-        """The transfer as [frequency, image plane, source plane], for `k` in cycles per micrometre.
+        """The transfer as [frequency, image plane, term, source plane], for `k` in cycles per micrometre.
 
         With `bins`, each voxel is a box of so many, and `planes` and `sources` number the first plane of each.
         """
-        knots, frequencies, table = _table(self)
+        knots, frequencies, values, orders, _ = _table(self)
         # The table is cut to what these planes need, since the stack may be far deeper than one block of it.
         places = np.interp(sources + (bins[0] - 1) / 2, knots, np.arange(len(knots)))
-        defocus = np.clip(planes[:, None] - sources + table.shape[1] // 2, 0, table.shape[1] - 1)
+        defocus = np.clip(planes[:, None] - sources + values.shape[2] // 2, 0, values.shape[2] - 1)
         first_knot, first_row = int(places.min()), max(int(defocus.min()) - bins[0], 0)
-        table = table[first_knot : int(places.max()) + 2, first_row : defocus.max() + bins[0] + 1]
+        values = values[:, first_knot : int(places.max()) + 2, first_row : defocus.max() + bins[0] + 1]
         if bins[0] > 1:
-            table = scipy.ndimage.convolve1d(table, np.bartlett(2 * bins[0] + 1), axis=1, mode="nearest")
-        table = table @ _pixel_response(k, frequencies, self.pixel_size, bins[1:])
-        matrices = np.empty((len(k), len(planes), len(sources)), np.float32)
-        for column, place in enumerate(places - first_knot):
-            rows, below = defocus[:, column] - first_row, int(place)
-            share = np.float32(place - below)
-            between = (1 - share) * table[below, rows] + share * table[min(below + 1, len(table) - 1), rows]
-            matrices[:, :, column] = between.T
+            values = scipy.ndimage.convolve1d(values, np.bartlett(2 * bins[0] + 1), axis=2, mode="nearest")
+        responses = {m: _pixel_response(k, frequencies, self.pixel_size, bins[1:], m) for m in set(orders)}
+        matrices = np.empty((len(k), len(planes), len(orders), len(sources)), np.float32)
+        for term, order in enumerate(orders):
+            table, columns = values[term] @ responses[order], []
+            for column, place in enumerate(places - first_knot):
+                rows, below = defocus[:, column] - first_row, int(place)
+                share = np.float32(place - below)
+                columns.append((1 - share) * table[below, rows] + share * table[min(below + 1, len(table) - 1), rows])
+            matrices[:, :, term] = np.transpose(columns)
         return matrices
 
     def kernel_into(self, plane: int) -> np.ndarray:
@@ -99,9 +140,11 @@ class Transfer:
             np.fft.fftfreq(sides[0], self.pixel_size[0])[:, None], np.fft.rfftfreq(sides[1], self.pixel_size[1])
         )
         radii, ring = np.unique(k.ravel(), return_inverse=True)
-        transfer = self.matrices(radii, np.array([plane]), sources, (1, 1, 1))[:, 0].T
-        transfer[(sources < -self.free_planes) | (sources >= self.planes + self.free_planes)] = 0
-        return np.fft.fftshift(np.fft.irfft2(transfer[:, ring].reshape(-1, *k.shape), sides), (1, 2))
+        terms = self.matrices(radii, np.array([plane]), sources, (1, 1, 1))[:, 0].transpose(1, 2, 0)
+        terms[:, (sources < -self.free_planes) | (sources >= self.planes + self.free_planes)] = 0
+        harmonics = self.harmonics(tuple(sides), self.pixel_size)
+        transfer = sum(term[:, ring] * factor for term, factor in zip(terms, harmonics, strict=True))
+        return np.fft.fftshift(np.fft.irfft2(np.reshape(transfer, (-1, *k.shape)), sides), (1, 2))
 
 
 def aberration_waves(instrument: Instrument, depths: np.ndarray) -> np.ndarray:
@@ -140,7 +183,8 @@ def _geometry(transfer: Transfer, planes: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _brightest_foci(instrument: Instrument, depths: np.ndarray) -> np.ndarray:
     """The nominal focus at which a point at each depth is brightest, in the light that sets the size of the PSF."""
-    return np.array([_brightest_focus(replace(instrument, depth=0.0), round(float(depth), 4)) for depth in depths])
+    instrument = replace(instrument.round_part, depth=0.0)
+    return np.array([_brightest_focus(instrument, round(float(depth), 4)) for depth in depths])
 
 
 @lru_cache(maxsize=1024)
@@ -159,8 +203,7 @@ def _brightest_focus(instrument: Instrument, depth: float) -> float:
 
 
 @lru_cache(maxsize=4)
-def _table(transfer: Transfer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The knots' planes, the frequencies, and the transfer as [knot, defocus in planes, frequency]."""
+def _table(transfer: Transfer) -> _Table:
     instrument, step, free = transfer.instrument, transfer.z_step, transfer.free_planes
     ends = np.array([-free, transfer.planes - 1 + free])
     count = min(
@@ -171,12 +214,10 @@ def _table(transfer: Transfer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     scale, slope, reach = instrument.wavelength / instrument.na, _slope(instrument), transfer.planes + free
     # Beyond `exact` planes of defocus the PSF keeps its shape and only grows, as in geometric optics.
-    exact = (
-        min(reach, max(math.ceil(_MAX_DEFOCUSED_RADIUS_UNITS * scale / slope / step), 2))
-        if transfer.has_missing_cone
-        else reach
-    )
-    blur = 8 * scale * float(np.abs(aberration_waves(instrument, depths)).max())
+    units = _MAX_DEFOCUSED_RADIUS_UNITS_OF_DRAFT if transfer.is_draft else _MAX_DEFOCUSED_RADIUS_UNITS
+    exact = min(reach, max(math.ceil(units * scale / slope / step), 2)) if transfer.has_missing_cone else reach
+    spherical = float(np.abs(aberration_waves(instrument, depths)).max())
+    blur = 8 * scale * (spherical + instrument.coma.waves + instrument.astigmatism.waves)
     radius = (
         (_RING_MARGIN_UNITS * scale + slope * exact * step + blur)
         if transfer.has_missing_cone
@@ -189,21 +230,49 @@ def _table(transfer: Transfer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # The Hankel transform is summed by the trapezoid rule, with the Euler-Maclaurin correction on the axis.
     areas = 2 * math.pi * radii[1] * np.maximum(radii, radii[1] / 12)
     frequencies = cutoff * np.linspace(0, 1, _RADIAL_FREQUENCIES) ** 2
-    hankel = (areas[:, None] * scipy.special.j0(2 * math.pi * radii[:, None] * frequencies)).astype(np.float32)
 
-    table = np.zeros((len(knots), 2 * reach + 1, _RADIAL_FREQUENCIES), np.float32)
     # A knot needs only the defocus that the planes between its neighbours have.
     apart = (knots[-1] - knots[0]) / (count - 1) if count > 1 else math.inf
     offsets = np.arange(-exact, exact + 1)
     needed = np.abs(knots[:, None] + offsets - (transfer.planes - 1) / 2) <= transfer.planes / 2 + apart + free
     knot, offset = np.nonzero(needed)
     moves = math.copysign(step, instrument.depth) * offsets[offset]
-    table[knot, offset + reach - exact] = radial_profiles(instrument, radii, foci[knot] + moves, depths[knot]) @ hankel
+    profiles = radial_profiles(instrument, radii, foci[knot] + moves, depths[knot])
+    rows, orders, phases = zip(*_terms(profiles, radii, areas, frequencies), strict=True)
+    table = np.zeros((len(rows), len(knots), 2 * reach + 1, _RADIAL_FREQUENCIES), np.float32)
+    table[:, knot, offset + reach - exact] = rows
     for far in range(exact + 1, reach + 1):
-        for sign, rows in zip((-1, 1), table[:, [reach - exact, reach + exact]].swapaxes(0, 1), strict=True):
-            table[:, reach + sign * far] = [np.interp(frequencies * far / exact, frequencies, row) for row in rows]
+        places = np.interp(frequencies * far / exact, frequencies, np.arange(len(frequencies)))
+        below = np.minimum(places.astype(int), len(frequencies) - 2)
+        for sign in (-1, 1):
+            last = table[:, :, reach + sign * exact]
+            table[:, :, reach + sign * far] = last[..., below] + (places - below) * np.diff(last)[..., below]
     table[..., -1] = 0
-    return knots, frequencies, table * _scale(transfer, knots, table[..., 0])
+    return _Table(knots, frequencies, table * _scale(transfer, knots, table[0, ..., 0]), orders, phases)
+
+
+def _terms(
+    profiles: np.ndarray, radii: np.ndarray, areas: np.ndarray, frequencies: np.ndarray
+) -> Iterator[tuple[np.ndarray, int, float]]:
+    """The Hankel transform of each angular term that matters, as [row, frequency], with its order and its phase."""
+    parts = profiles[None] if profiles.ndim == 2 else lopsided.harmonics(profiles)
+    kernels = lopsided.hankel_kernels(2 * math.pi * radii[:, None] * frequencies, len(parts))
+    # The frequencies are spaced as squares, so each stands for a ring whose area grows as this power.
+    rings, least = frequencies**1.5, 0.0
+    for order, (part, kernel) in enumerate(zip(parts, kernels, strict=True)):
+        hankel = (areas[:, None] * kernel).astype(np.float32)
+        transfer = part.real.copy() @ hankel
+        if not order:
+            least = _LEAST_TERM_ENERGY * np.sum(transfer**2 @ rings)
+            yield transfer, 0, 0.0
+            continue
+        transfer = math.sqrt(2) * (transfer + 1j * (part.imag.copy() @ hankel))
+        # The harmonic is turned to its principal axis. If the PSF has a mirror plane, the second term then vanishes.
+        turn = float(np.angle(np.sum(transfer**2 @ rings))) / 2
+        for phase in (turn, turn + math.pi / 2):
+            term = (transfer * np.exp(-1j * phase)).real
+            if np.sum(term**2 @ rings) > least:
+                yield term, order, phase
 
 
 def _scale(transfer: Transfer, knots: np.ndarray, light: np.ndarray) -> np.float32:
@@ -213,7 +282,7 @@ def _scale(transfer: Transfer, knots: np.ndarray, light: np.ndarray) -> np.float
     point in the middle plane sums to 1 over the depth of that kernel.
     """
     instrument = transfer.instrument
-    ideal = replace(instrument, sample=instrument.immersion, depth=0.0, spherical=0.0)
+    ideal = replace(instrument.round_part, sample=instrument.immersion, depth=0.0, spherical=0.0)
     shares = _shares_of_planes(ideal, transfer.pixel_size, transfer.z_step)
     if instrument.modality == "widefield":
         total, wanted = light[:, light.shape[1] // 2], shares[len(shares) // 2]
@@ -229,8 +298,10 @@ def _shares_of_planes(ideal: Instrument, pixel_size: PixelSize, z_step: float) -
     return optical_kernel(ideal, pixel_size, z_step).sum(axis=(1, 2))
 
 
-def _pixel_response(k: np.ndarray, frequencies: np.ndarray, pixel_size: PixelSize, bins: tuple[int, ...]) -> np.ndarray:
-    """The matrix from the optics' `frequencies` to those of the pixels, `k`, averaged over the angle.
+def _pixel_response(
+    k: np.ndarray, frequencies: np.ndarray, pixel_size: PixelSize, bins: tuple[int, ...], order: int
+) -> np.ndarray:
+    """The matrix from the optics' `frequencies` to those of the pixels, `k`, for the angular harmonic of this order.
 
     A pixel integrates the light on its area, and sampling aliases higher frequencies. The source of a binned pixel is a
     box too.
@@ -247,7 +318,9 @@ def _pixel_response(k: np.ndarray, frequencies: np.ndarray, pixel_size: PixelSiz
     (fy, wy), (fx, wx) = along
     place = np.sqrt(np.hypot(fy[..., None], fx[..., None, :]) / frequencies[-1]) * (len(frequencies) - 1)
     place = np.minimum(place, len(frequencies) - 1).reshape(len(k), -1)
-    weights = (wy[..., None] * wx[..., None, :]).reshape(len(k), -1) / _ANGLES_PER_RING
+    # An alias comes from another angle, at which the harmonic has another phase.
+    turn = np.arctan2(fy[..., None], fx[..., None, :]) - angles[..., None, None]
+    weights = (wy[..., None] * wx[..., None, :] * np.cos(order * turn)).reshape(len(k), -1) / _ANGLES_PER_RING
     below, response = np.minimum(place.astype(int), len(frequencies) - 2), np.zeros((len(frequencies), len(k)))
     for at, share in ((below, 1 + below - place), (below + 1, place - below)):
         np.add.at(response, (at, np.arange(len(k))[:, None]), weights * share)

@@ -38,6 +38,11 @@ class RingLayout:
             first = end
         return runs
 
+    def of_run(self, spectra: np.ndarray, run: tuple[slice, slice]) -> np.ndarray:
+        """From flattened half spectra to [ring, spectrum, member]."""
+        rings, columns = run
+        return spectra[:, self.order[columns]].reshape(len(spectra), rings.stop - rings.start, -1).swapaxes(0, 1)
+
 
 def _sizes(count: int, aspect: float) -> list[int]:
     """The members of each ring. `aspect` is the ratio of the spectrum's coarser step to its finer one."""
