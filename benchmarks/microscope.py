@@ -22,6 +22,9 @@ class Microscope:
     depth_um: float = 0.0
     """The depth of the middle plane. It is negative where the planes run towards the cover slip."""
     spherical: float = 0.0
+    coma: tuple[float, float] = (0.0, 0.0)
+    """Waves RMS, and the angle of its flare in degrees, anticlockwise from x as the picture is shown."""
+    astigmatism: tuple[float, float] = (0.0, 0.0)
 
     @property
     def objective(self) -> str:
@@ -30,7 +33,8 @@ class Microscope:
 
     @property
     def spec(self) -> str:
-        return f"{self.objective},sample={self.sample},depth={self.depth_um}um,spherical={self.spherical}"
+        lopsided = ",coma={}@{},astigmatism={}@{}".format(*self.coma, *self.astigmatism)
+        return f"{self.objective},sample={self.sample},depth={self.depth_um}um,spherical={self.spherical}{lopsided}"
 
     def depths(self, planes: int) -> np.ndarray:
         """To first order, the focus moves by the stage's step times the ratio of the indices."""
@@ -63,6 +67,7 @@ class Microscope:
         parts = parts / np.sqrt(outer) * np.exp(1j * k * self._path(lateral, depth))
         foci = depth * self.immersion / self.sample + np.linspace(-4, 4, 161)
         focus = foci[np.abs(np.exp(-1j * k * foci[:, None] * axial) @ parts[0]).argmax()]
+        parts = parts * np.exp(2j * np.pi * self._lopsided_waves(lateral / min(self.na, self.sample), azimuth))
         planes, field = [], np.zeros((len(parts), _GRID, _GRID), np.complex64)
         for stage in focus + np.copysign(Z_STEP_UM, self.depth_um) * defocus:
             field[:, inside] = parts * np.exp(-1j * k * stage * axial)
@@ -99,6 +104,13 @@ class Microscope:
         fy, fx = np.meshgrid(*[np.fft.fftfreq(_GRID, PIXEL_UM) * WAVELENGTH_UM] * 2, indexing="ij")
         inside = np.hypot(fy, fx) < min(self.na, self.sample)
         return np.hypot(fy, fx)[inside], np.arctan2(fy, fx)[inside], inside
+
+    def _lopsided_waves(self, radius: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+        """A ray lands against the slope of its wavefront, and the rows of a picture run downwards."""
+        (coma, flare), (astigmatism, axis) = self.coma, self.astigmatism
+        waves = -coma * 8**0.5 * (3 * radius**3 - 2 * radius) * np.cos(azimuth + np.radians(flare))
+        way = np.copysign(1, self.depth_um)
+        return waves + way * astigmatism * 6**0.5 * radius**2 * np.cos(2 * (azimuth + np.radians(axis)))
 
     def _path(self, lateral: np.ndarray, depth: float) -> np.ndarray:
         square = (lateral / min(self.na, self.sample)) ** 2

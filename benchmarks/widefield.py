@@ -1,11 +1,12 @@
 """Widefield stacks with typed optics: the fit of the aberration, and the result against Richardson-Lucy.
 
-python benchmarks/widefield.py quality|fit|ideal
+python benchmarks/widefield.py quality|fit|ideal|coma|round
 """
 
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import astuple
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from microscope import VOXEL, Microscope, gain_db
 
 from dtgv_cli import restore
 from dtgv_cli.io.psf_file import load_psf
+from dtgv_cli.psf.result import Psf
 
 SHAPE, MOST_RL_ITERATIONS = (28, 72, 72), 300
 IDEAL, IN_WATER = Microscope(), Microscope(sample=1.36, depth_um=4.0)
@@ -24,6 +26,12 @@ ABERRATED = (
     Microscope(sample=1.38, depth_um=7.0),
     Microscope(sample=1.45, depth_um=-14.0),
     Microscope(na=1.2, immersion=1.333, sample=1.42, depth_um=10.0),
+)
+LOPSIDED = (
+    Microscope(coma=(0.06, 250)),
+    Microscope(coma=(0.16, 40)),
+    Microscope(astigmatism=(0.1, 65)),
+    Microscope(sample=1.38, depth_um=-4.0, coma=(0.1, 160), astigmatism=(0.07, -30)),
 )
 
 
@@ -56,10 +64,22 @@ def quality(case: tuple[str, Microscope, int]) -> list[object]:
     return [kind, "ideal" if scope == IDEAL else "water under oil", photons, rivals[IDEAL], rivals[scope], ours]
 
 
+def fitted_psf(kind: str, scope: Microscope, photons: int, seed: int) -> Psf:
+    counts, _ = scope.expose(kind, SHAPE, photons, seed)
+    return restore(counts, scope.objective, **VOXEL, dims=3, lam=100, direction="none", max_iter=1).channels[0].psf
+
+
+def lopsided(case: tuple[str, Microscope, int, int]) -> list[object]:
+    kind, scope, photons, _ = case
+    psf, row = fitted_psf(*case), [kind, photons, "matched" if scope.sample == scope.immersion else "mismatched"]
+    for true, found in zip((scope.coma, scope.astigmatism), psf.lopsided, strict=True):
+        row += [f"{waves:.3f} at {degrees % 360:.0f}°" if waves else "0" for waves, degrees in (true, astuple(found))]
+    return [*row, max(psf.aberration_waves), len(psf.doubts)]
+
+
 def fit(case: tuple[str, Microscope, int]) -> list[object]:
     kind, scope, seed = case
-    counts, _ = scope.expose(kind, SHAPE, 500, seed)
-    psf = restore(counts, scope.objective, **VOXEL, dims=3, lam=100, direction="none", max_iter=1).channels[0].psf
+    psf = fitted_psf(kind, scope, 500, seed)
     instrument, true = psf.transfer.instrument, [scope.waves(depth) for depth in scope.depths(SHAPE[0])[[0, -1]]]
 
     def along_z(optics: str) -> float:
@@ -104,6 +124,14 @@ if __name__ == "__main__":
             fit,
             [(kind, scope, 80 + n) for kind in ("spots", "sparse fibres") for n, scope in enumerate(ABERRATED)],
         )
+    elif sys.argv[1] in ("coma", "round"):
+        header = "specimen", "photons", "index", "coma", "fitted", "astigmatism", "fitted", "spherical", "doubts"
+        scenes = ("spots", 1000), ("sparse fibres", 1000), ("dense fibres", 1000)
+        scopes = LOPSIDED
+        if sys.argv[1] == "round":
+            scenes, scopes = (*scenes, ("nuclei", 3000), ("spots", 30), ("sparse fibres", 30)), (IDEAL, IN_WATER)
+        cases = [(kind, scope, photons) for kind, photons in scenes for scope in scopes]
+        table(header, lopsided, [(*case, 90 + number) for number, case in enumerate(cases)])
     else:
         cases = [(kind, photons) for kind in ("spots", "sparse fibres", "dense fibres") for photons in (30, 3000)]
         table(("specimen", "photons", "fitted waves", "`--aberration none`", "auto"), ideal, cases)

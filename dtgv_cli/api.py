@@ -54,7 +54,7 @@ def restore(
     pixel_size: Length | None = None,
     z_step: Length | None = None,
     dims: Literal["auto", 2, 3] | None = None,
-    aberration: Literal["auto", "none"] | None = None,
+    aberration: Literal["auto", "spherical", "none"] | None = None,
     raw_psf: bool | None = None,
     background: PerChannel | PathLike | np.ndarray | Sequence[PathLike | np.ndarray] | None = None,
     gain: PerChannel | None = None,

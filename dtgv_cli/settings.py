@@ -115,8 +115,9 @@ class Settings:
         "last five take :na=1.4,wavelength=520nm,... where the file lacks them. Lengths are pixels, or carry nm or um. "
         "Repeat it for one PSF per channel.", shown_default="needed", repeats=True)
     aberration: str = _option(
-        "auto", word("auto", "none"), BLUR, "auto|none",
-        "For an optical model in 3-D, auto fits what is not typed of sample, depth and spherical from the stack.")
+        "auto", word("auto", "spherical", "none"), BLUR, "auto|spherical|none",
+        "For an optical model in 3-D, auto fits what is not typed of sample, depth, spherical, coma and astigmatism "
+        "from the stack, and spherical only the first three. Nothing is fitted if sample and depth are both typed.")
     raw_psf: bool = _option(
         False, parsers.switch, BLUR, None,
         "Only normalise a PSF file: no background removal, recentring or resampling.")

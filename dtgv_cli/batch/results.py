@@ -32,6 +32,8 @@ from dtgv_cli.restoration.result import Result, light_ratio, mean_residual
 from dtgv_cli.stacks.findings import chromatic_shift_fields
 from dtgv_cli.version import __version__
 
+_PSF_FIELDS = "source", "fwhm_px", "description", "spec", "aberration_waves", "coma_waves", "astigmatism_waves"
+
 
 class Assembly:
     """`parts` fetches the blocks of a frame, and `progress` is told the fraction read."""
@@ -222,9 +224,7 @@ class Assembly:
             "background": model.camera.background,
             "gain": model.camera.gain,
             "noise": noise and asdict(noise),
-            "psf": {
-                name: getattr(psf, name) for name in ("source", "fwhm_px", "description", "spec", "aberration_waves")
-            },
+            "psf": {name: getattr(psf, name) for name in _PSF_FIELDS},
             "residual": mean_residual(result for (c, _), result in self._results.items() if c == channel.number),
             "light_ratio": light_ratio(light for (c, _), light in sorted(self._lights.items()) if c == channel.number),
             **({"chromatic_shift": shift} if shift else {}),

@@ -22,7 +22,7 @@ _NEWER_SETTINGS: dict[str, tuple[object, ...]] = {
     "gain": ("auto",),
     "no_data": ("auto", "none"),
     "saturation": ("auto", "none"),
-    "aberration": ("auto", "none"),
+    "aberration": ("auto", "spherical", "none"),
     "penalty": ("auto", "linear"),
     "strength": (1.0,),
     "preset": ("auto", "0.3"),
@@ -280,6 +280,8 @@ def _changed_settings(report: Report, request: Request) -> list[str]:
         before | {"same_as": report.content.get("same_as_sha256")},
         now | {"same_as": request.settings.earlier_sha256},
     )
+    if report.predates_coma and (before.get("aberration"), now["aberration"]) == ("auto", "spherical"):
+        before["aberration"] = "spherical"
     changes = [key for key in now | before if now.get(key) != before.get(key)]
     return [key for key in changes if key in before or now[key] not in _NEWER_SETTINGS.get(key, ())]
 

@@ -113,7 +113,7 @@ def _header(file: BinaryIO) -> dict[str, Any]:
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """All but None, text and Python's numbers becomes a list that starts with its kind."""
+    """All but None, text and Python's real numbers becomes a list that starts with its kind."""
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return ["array", sum(array.nbytes for array in arrays[:-1]), value.shape, value.dtype.str]
@@ -122,6 +122,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return ["scalar", value.item(), value.dtype.str]
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, complex):
+        return ["complex", value.real, value.imag]
     if dataclasses.is_dataclass(value):
         fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
         return ["dataclass", type(value).__module__, type(value).__name__, fields]
@@ -144,6 +146,8 @@ def _decode(encoded: Any, path: Path, start: int, lazy: Collection[str], name: s
             if not (isinstance(made, type) and dataclasses.is_dataclass(made) and made.__module__.startswith("dtgv_")):
                 raise TypeError(f"{kind} is not one of dtgv's records")
             return made(**{key: _decode(item, path, start, lazy, key) for key, item in fields.items()})
+        case ["complex", real, imaginary]:
+            return complex(real, imaginary)
         case ["dict", items]:
             return {key: _decode(item, path, start, lazy, key) for key, item in items.items()}
         case [kind, *items]:

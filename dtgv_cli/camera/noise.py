@@ -42,6 +42,8 @@ _LEAST_PURE_SHARE = 0.3
 _MOST_DETAIL = 2.0
 # A variance has at least this relative error, however many blocks measure it.
 _LEAST_ERROR = 0.02
+# A slope with a larger relative error than this is not taken for the gain.
+_MOST_SLOPE_ERROR = 0.15
 # These are variances of read noise, in photons²: an sCMOS camera's, and an older CCD's.
 _USUAL_READ_VARIANCE = 3.0
 _HIGH_READ_VARIANCE = 40.0
@@ -102,10 +104,15 @@ class Noise:
         misfit = np.sum(weights * (variances - expected) ** 2) / max(len(levels) - 2, 1)
         return slope, math.sqrt(max(misfit, 1) / np.sum(weights * x**2))
 
+    @property
+    def has_clear_slope(self) -> bool:
+        slope, error = self.slope()
+        return error < _MOST_SLOPE_ERROR * slope
+
     def gain(self, background: float) -> float | None:
         """The slope where it is clear, and else the least of its upper bounds."""
         slope, error = self.slope()
-        if error < 0.15 * slope:
+        if self.has_clear_slope:
             return slope
         lit = self.levels > background
         bounds = [*(self.variances * (1 + self.errors))[lit] / (self.levels[lit] - background)]
@@ -165,6 +172,11 @@ class NoiseModel:
     def kept_share(self) -> float:
         """The share of a pixel's variance that the correlation leaves."""
         return math.prod(1 / (1 + 2 * sum(lags)) for lags in self.correlation)
+
+    def in_units_of(self, scale: float) -> "NoiseModel":
+        """For signals that are divided by `scale`. In the input's units a variance may overflow single precision."""
+        variances = {name: getattr(self, name) / scale**2 for name in ("dark_variance", "least_variance")}
+        return replace(self, gain=self.gain / scale, shift=self.shift / scale, **variances)  # type: ignore[arg-type]
 
     def variance(self, signal: np.ndarray) -> np.ndarray:
         """Of one pixel, whose expected value lies `signal` above the background."""
@@ -240,9 +252,13 @@ def measure_noise(
             return replace(purest, is_of_camera=True)
     # A sharp, bright scene looks like correlated noise, but not at every level. It is safer to see too little noise.
     least_share = 0.75 if max(down, along) > RESAMPLED and min(down, along) > 0.3 else _LEAST_PURE_SHARE
-    if noise.pure_share > least_share and not (spares_texture and is_smooth(correlation)):
+    is_pure = noise.pure_share > least_share and not (spares_texture and is_smooth(correlation))
+    # Under an offset only the slope gives the gain, and that needs levels which the scene has not reached.
+    needs_slope = spares_texture and correlation == WHITE and not noise.has_clear_slope and noise.offset() > 0
+    if is_pure and not needs_slope:
         return noise
-    return _by_level(blocks, power, overlap, WHITE, *_HIGH_BANDS) or noise
+    finest = _by_level(blocks, power, overlap, WHITE, *_HIGH_BANDS) or noise
+    return finest if not is_pure or finest.has_clear_slope else noise
 
 
 def _by_level(

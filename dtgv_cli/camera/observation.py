@@ -24,6 +24,9 @@ _SAME_GAIN = 1.5
 # From this Σ psf² on, which is a Gaussian of σ = 0.55, the task is denoising.
 _LEAST_SHARPNESS_OF_DENOISING = 0.3
 
+# Roughness of more than this many times the camera's variance belongs to the scene.
+_MOST_UNEXPLAINED_NOISE = 10
+
 
 @dataclass(frozen=True)
 class Camera:
@@ -112,6 +115,15 @@ class Observation:
             return statistics
         level = (statistics.mean - self.gamma) * self.intensity_scale - self.pedestal
         return statistics.with_least_variance(float(noise.variance(np.array(level))) / noise.kept_share)
+
+    def photons(self, statistics: Statistics) -> float:
+        """In the bright parts.
+
+        The `statistics` take sharp spots for noise, and then the camera's gain overrules them.
+        """
+        is_known = self.noise is not None and not self.noise.is_hidden
+        of_camera = self.noise.photons(self.intensity_scale) if self.noise and is_known else 0.0
+        return of_camera if of_camera > _MOST_UNEXPLAINED_NOISE * statistics.photons else statistics.photons
 
     @property
     def is_flat(self) -> bool:

@@ -14,7 +14,8 @@ _LEAST_PHOTONS = 0.1
 def pixel_variance(observation: Observation, signal: np.ndarray, noise: NoiseModel) -> np.ndarray:
     """In the intensity scale. Among single photons, that of a dark pixel is no more exact than its prediction."""
     scale = observation.intensity_scale
-    return np.maximum(noise.variance(signal * scale - observation.pedestal), _LEAST_PHOTONS * noise.gain**2) / scale**2
+    noise = noise.in_units_of(scale)
+    return np.maximum(noise.variance(signal - observation.pedestal / scale), _LEAST_PHOTONS * noise.gain**2)
 
 
 def residual_sums(

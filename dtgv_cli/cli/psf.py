@@ -12,11 +12,14 @@ import click
 from dtgv_cli.cli.options import GroupedCommand, setting_flags, verbosity_flags
 from dtgv_cli.cli.outputs import PATH, TIFF_SUFFIXES, check_output, overwrite_flag, writing
 from dtgv_cli.cli.terminal import echo, log
+from dtgv_cli.common.optics import MODELLED, Optics
 from dtgv_cli.common.quantities import parse_length
 from dtgv_cli.errors import InputError, SettingError
 from dtgv_cli.settings import Settings, from_values, parse_values
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from dtgv_cli.io.psf_picture import Picture
     from dtgv_cli.psf.result import Psf
 
@@ -258,7 +261,34 @@ def _average(picture: "Picture", diameter_um: float | None, settings: Settings) 
     return psf, [
         f"beads: {len(average.widths)} used" + (f"; left out: {left_out}" if left_out else ""),
         f"their widths, median ± standard deviation: {widths}",
+        *(_aberration_in_words(average.kernel, picture.optics, pixel_size) if picture.is_volume else ()),
     ]
+
+
+def _aberration_in_words(kernel: "np.ndarray", optics: Optics, pixel_size: tuple[float, float] | None) -> list[str]:
+    from dtgv_cli.psf.aberration_words import SPHERICAL_CAUSE, lopsided_in_words
+    from dtgv_cli.psf.bead_optics import bead_aberration
+    from dtgv_cli.psf.lean import lean_of, upright
+    from dtgv_cli.solver.blurs.convolution import Convolution
+
+    # The light that passes a disk's other pinholes lies far outside the part of the bead that is fitted.
+    kind = "confocal" if optics.modality == "spinning-disk" else optics.modality
+    kind = kind or ("widefield" if Convolution(kernel).has_missing_cone else "confocal")
+    if kind not in MODELLED:
+        return [f"their aberration is not measured, since no optical model describes {kind} data"]
+    found = bead_aberration(
+        upright(kernel, lean_of(kernel)), kind, optics, pixel_size[0] / pixel_size[1] if pixel_size else 1
+    )
+    if found is None:
+        return [f"their aberration is not measured, since they do not look like a {kind} microscope's PSF"]
+    terms = [f"{abs(found.spherical):.2f} waves of spherical aberration, {SPHERICAL_CAUSE}"] * bool(found.spherical)
+    terms += lopsided_in_words(found.coma, found.astigmatism)
+    values = f"spherical={found.spherical:g},coma={found.coma},astigmatism={found.astigmatism}"
+    summary = values if terms else "none is clear, of spherical aberration, coma and astigmatism"
+    if terms:
+        total = math.hypot(found.spherical, found.coma.waves, found.astigmatism.waves)
+        terms.append(f"together {total:.2f} waves, where a microscope counts as diffraction-limited up to 0.07")
+    return [f"their aberration as a {kind} PSF: {summary}", *(f"  {term}" for term in terms)]
 
 
 def _tilt_in_words(psf: "Psf") -> str:

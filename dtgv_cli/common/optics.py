@@ -3,12 +3,12 @@
 import cmath
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 MODELLED = ("widefield", "confocal", "spinning-disk", "two-photon")
 
 
-class Zernike(NamedTuple):
+@dataclass(frozen=True)
+class Zernike:
     """Coma or astigmatism, in waves RMS. Its angle is counted as `--direction` counts it."""
 
     waves: float = 0.0
@@ -20,8 +20,9 @@ class Zernike(NamedTuple):
         waves = round(abs(components), 3)
         return cls(waves, round(math.degrees(cmath.phase(components)) / order) + 0.0 if waves else 0.0)
 
-    def components(self, order: int) -> complex:
-        return cmath.rect(self.waves, order * math.radians(self.degrees))
+    def __str__(self) -> str:
+        """As `--psf` takes it."""
+        return f"{self.waves:.10g}@{self.degrees:.10g}"
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,11 @@ class Report:
         return "dims" not in self.content
 
     @property
+    def predates_coma(self) -> bool:
+        """Its `aberration: auto` then meant what `spherical` does now."""
+        return not any("coma_waves" in channel.get("psf", {}) for channel in self.content["channels"])
+
+    @property
     def is_volume_of_0_2_0(self) -> bool:
         return self.content.get("dims") == 3 and "penalty" not in self.content["settings"]
 

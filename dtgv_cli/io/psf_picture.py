@@ -2,13 +2,14 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from dtgv_cli.common.limits import MAX_PSF_FILE_WIDTH
+from dtgv_cli.common.optics import Optics
 from dtgv_cli.errors import InputError
 from dtgv_cli.io.channels import channels_by_name
 from dtgv_cli.psf.kernel import PixelSize
@@ -31,6 +32,7 @@ class Picture:
     name: str = ""
     stored_as_channels: bool = False
     """Whether the file calls its planes channels."""
+    optics: Optics = field(default_factory=Optics)
 
 
 def read_pictures(spec: str | np.ndarray, image_channels: int = 1) -> tuple[Picture, ...]:
@@ -125,11 +127,12 @@ def _read_once(path: Path, version: tuple[int, ...]) -> tuple[Picture, ...]:
         if sum(map(len, by_channel)) * math.prod(series.plane_shape) > _MAX_FILE_VOXELS:
             raise InputError(f"it has more than {_MAX_FILE_VOXELS:,} voxels; crop it")
         names = series.channel_names if len(series.channel_names) == len(by_channel) else ("",) * len(by_channel)
-        for indices, name in zip(by_channel, names, strict=True):
+        for number, (indices, name) in enumerate(zip(by_channel, names, strict=True)):
             planes = np.empty((len(indices), *series.plane_shape), series.dtype)
             for plane, index in zip(planes, indices, strict=True):
                 plane[:] = _finite(series.read_plane(index))
             is_volume = sum(len({index[axis] for index in indices}) > 1 for axis in series.sizes) == 1
-            pictures.append(Picture(planes, is_volume, series.pixel_size_um, series.z_step_um, series.saturation, name))
+            picture = Picture(planes, is_volume, series.pixel_size_um, series.z_step_um, series.saturation, name)
+            pictures.append(replace(picture, optics=series.optics[number]) if series.optics[number:] else picture)
     are_equal = all(np.array_equal(picture.planes, pictures[0].planes) for picture in pictures[1:])
     return tuple(pictures[:1] if are_equal else pictures)

@@ -19,12 +19,12 @@ _LEAST_LAM = {2: 0.1, 3: 0.45}
 
 
 def holds_single_photons(observation: Observation) -> bool:
-    return observation.statistics.photons < _POOLED_BELOW
+    return observation.photons(observation.statistics) < _POOLED_BELOW
 
 
 def pooled(observation: Observation, threads: int) -> np.ndarray:
     """b, with the same sum. A rare bright object is left as it is."""
-    b, photons = observation.b, observation.statistics.photons
+    b, photons = observation.b, observation.photons(observation.statistics)
     if not holds_single_photons(observation):
         return b
     sigma = min(_SIGMA * (_POOLED_BELOW / photons - 1) ** (1 / 3), _MOST_SIGMA)

@@ -98,6 +98,8 @@ class Recipe:
     """Of a fixed direction, in degrees: the azimuth, and in a volume perhaps the elevation."""
     anisotropy: float | None
     fits_aberration: bool
+    fits_lopsided: bool
+    """Whether that fit includes coma and astigmatism."""
     repeats_a_run: bool
     """Whether an earlier run has chosen the settings, and has checked the PSF."""
 
@@ -153,7 +155,8 @@ class Recipe:
             direction="none" if kind is None and anisotropy == 1 else kind,
             angles=angles,
             anisotropy=anisotropy,
-            fits_aberration=settings.aberration == "auto" and settings.boundary == "open",
+            fits_aberration=settings.aberration != "none" and settings.boundary == "open",
+            fits_lopsided=settings.aberration == "auto",
             rho=rho,
             tol=settings.tol,
             max_iter=settings.max_iter,

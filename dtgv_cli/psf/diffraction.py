@@ -16,7 +16,7 @@ astigmatism. Lengths are in micrometres.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -42,10 +42,10 @@ _MAX_SPREAD_SLOPE = 1.5
 # The kernel of a scanning microscope is cropped until it has lost this share of its light.
 _CROPPED_LIGHT_SHARE = 0.03
 _MAX_RAYS = 6000
+# This bounds the memory of the Hankel transforms.
+_BESSEL_VALUES_AT_ONCE = 200_000
 # Light that falls further from its own pinhole than this meets a spinning disk as a uniform grey filter.
 _MAX_PINHOLE_DISTANCE_UNITS = 100
-# The kernel of a lopsided PSF is interpolated between so many times the angles that resolve it.
-_FINER_ANGLES = 4
 Profiles = Callable[[np.ndarray], np.ndarray]
 """A function that gives the intensity h at these radii, for each focus."""
 
@@ -146,35 +146,12 @@ def optical_kernel(
         quadrant = np.array([np.interp(distance, radii, profile).sum(axis=(1, 3)) for profile in table])
         kernel = quadrant[:, np.abs(rows).astype(int)][:, :, np.abs(columns).astype(int)]
     else:
-        kernel = _summed_over_pixels(table, distance / spacing, np.arctan2(y, x))
+        kernel = lopsided.summed_over_pixels(table, distance / spacing, np.arctan2(y, x))
     if z_step is None:
         kernel = kernel[0]
     if instrument.modality != "widefield":
         kernel = crop_to_support(kernel, _CROPPED_LIGHT_SHARE if z_step else _CROPPED_LIGHT_SHARE / 10)
     return kernel / kernel.sum()
-
-
-def _summed_over_pixels(table: np.ndarray, places: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """From [angle, plane, radius] to a kernel.
-
-    Its points are [row, point, column, point], at these places and angles.
-    """
-    count, (height, _, width, _) = _FINER_ANGLES * len(table), places.shape
-    pixels = np.broadcast_to(np.arange(height * width).reshape(height, 1, width, 1), places.shape).ravel()
-    (turn, turned), (ring, outwards) = np.divmod(angles.ravel() / (2 * np.pi) * count, 1), np.divmod(places.ravel(), 1)
-    bilinear = sum(
-        scipy.sparse.csr_array(
-            (by_angle * by_radius, (pixels, ((turn + a) % count * table.shape[2] + ring + b).astype(int))),
-            (height * width, count * table.shape[2]),
-        )
-        for a, by_angle in enumerate((1 - turned, turned))
-        for b, by_radius in enumerate((1 - outwards, outwards))
-    )
-    planes = [
-        bilinear @ scipy.fft.irfft(lopsided.harmonics(plane), count, 0, "forward").ravel()
-        for plane in table.swapaxes(0, 1)
-    ]
-    return np.maximum(np.reshape(planes, (-1, height, width)), 0)
 
 
 def radial_profiles(
@@ -231,25 +208,30 @@ def _intensity(
     else:
         phase = (k * path).astype(real)
         pupil = np.cos(phase) + 1j * np.sin(phase)
-    x = np.maximum(k * lateral[:, None] * radii, 1e-9)
     amplitudes = t_s + t_p * cos_s, math.sqrt(2) * t_p * sin_s, t_s - t_p * cos_s
     fields = [pupil * (a * lateral * step / np.sqrt(cos_i)).astype(pupil.dtype) for a in amplitudes]
     # By Parseval's theorem for the Hankel transform, the pupil's power is that of each plane.
     power = sum(float(np.sum(np.abs(one[0]) ** 2 / (lateral * step))) for one in fields)
-    if instrument.is_round:
-        j0, j1 = scipy.special.j0(x), scipy.special.j1(x)
-        total = np.zeros((len(foci), len(radii)), real)
-        for one, bessel in zip(fields, (j0, j1, 2 * j1 / x - j0), strict=True):
-            for part in (one.real, one.imag):
-                total += (part.copy() @ bessel.astype(real, copy=False)) ** 2
-    else:
+    around = _round_intensity
+    if not instrument.is_round:
         # Astigmatism is named by the planes' numbers, which may run against the depth.
-        coma, (waves, degrees) = instrument.coma, instrument.astigmatism
-        astigmatism = Zernike(math.copysign(1, instrument.depth) * waves, degrees)
+        coma, astigmatism = instrument.coma, instrument.astigmatism
+        astigmatism = replace(astigmatism, waves=math.copysign(1, instrument.depth) * astigmatism.waves)
         radius = np.minimum(lateral / instrument.aperture, 1)
         series = lopsided.pupil_series(coma, astigmatism, radius, k * instrument.wavelength)
-        total = lopsided.intensity_around(fields, series, x, lopsided.angle_count(coma, astigmatism))
+        around = partial(lopsided.intensity_around, series=series, angles=lopsided.angle_count(coma, astigmatism))
+    pieces = np.array_split(radii, math.ceil(count * len(radii) / _BESSEL_VALUES_AT_ONCE))
+    total = np.concatenate([around(fields, np.maximum(k * lateral[:, None] * some, 1e-9)) for some in pieces], axis=-1)
     total *= k**2 * aperture / (2 * math.pi * count * power)
+    return total
+
+
+def _round_intensity(fields: Sequence[np.ndarray], x: np.ndarray) -> np.ndarray:
+    j0, j1, real = scipy.special.j0(x), scipy.special.j1(x), fields[0].real.dtype
+    total = np.zeros((len(fields[0]), x.shape[1]), real)
+    for one, bessel in zip(fields, (j0, j1, 2 * j1 / x - j0), strict=True):
+        for part in (one.real, one.imag):
+            total += (part.copy() @ bessel.astype(real, copy=False)) ** 2
     return total
 
 

@@ -27,6 +27,8 @@ _PUPIL_ANGLES = 64
 _LEAST_BESSEL = 1e-7
 # The fields of about so many points are held at once, to bound the memory.
 _POINTS_AT_ONCE = 40_000
+# The kernel of a lopsided PSF is interpolated between so many times the angles that resolve it.
+_FINER_ANGLES = 4
 
 
 def lopsided_waves(coma: Zernike, astigmatism: Zernike, radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
@@ -49,7 +51,7 @@ def angle_count(coma: Zernike, astigmatism: Zernike) -> int:
     return 2 * (math.ceil(1.2 * steepest) + 3)
 
 
-def intensity_around(fields: Sequence[np.ndarray], series: np.ndarray, x: np.ndarray, angles: int) -> np.ndarray:
+def intensity_around(fields: Sequence[np.ndarray], x: np.ndarray, series: np.ndarray, angles: int) -> np.ndarray:
     """h as [angle, row, radius]. `fields` holds the integrand of each a_n as [row, ray], and `x` is [ray, radius]."""
     complex_, real, (rows, _) = fields[0].dtype, fields[0].real.dtype, fields[0].shape
     powers = np.abs([field[0] for field in fields]) ** 2 @ (np.abs(series) ** 2).T
@@ -79,6 +81,28 @@ def intensity_around(fields: Sequence[np.ndarray], series: np.ndarray, x: np.nda
 def harmonics(profiles: np.ndarray) -> np.ndarray:
     """From [angle, …] to the h_m of h = Σ h_m e^{imψ}, for m from 0 up. Those below 0 are their conjugates."""
     return scipy.fft.rfft(profiles, axis=0, norm="forward")[:-1]
+
+
+def summed_over_pixels(table: np.ndarray, places: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """From [angle, plane, radius] to a kernel.
+
+    Its points are [row, point, column, point], at these places and angles.
+    """
+    count, (height, _, width, _) = _FINER_ANGLES * len(table), places.shape
+    pixels = np.broadcast_to(np.arange(height * width).reshape(height, 1, width, 1), places.shape).ravel()
+    (turn, turned), (ring, outwards) = np.divmod(angles.ravel() / (2 * np.pi) * count, 1), np.divmod(places.ravel(), 1)
+    bilinear = sum(
+        scipy.sparse.csr_array(
+            (by_angle * by_radius, (pixels, ((turn + a) % count * table.shape[2] + ring + b).astype(int))),
+            (height * width, count * table.shape[2]),
+        )
+        for a, by_angle in enumerate((1 - turned, turned))
+        for b, by_radius in enumerate((1 - outwards, outwards))
+    )
+    planes = [
+        bilinear @ scipy.fft.irfft(harmonics(plane), count, 0, "forward").ravel() for plane in table.swapaxes(0, 1)
+    ]
+    return np.maximum(np.reshape(planes, (-1, height, width)), 0)
 
 
 def hankel_kernels(x: np.ndarray, count: int) -> Iterator[np.ndarray]:

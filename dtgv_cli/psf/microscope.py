@@ -95,6 +95,7 @@ def microscope_psf(
     source: Literal["metadata", "given"] = "metadata" if read else "given"
     spec = spec_of(transfer.instrument) if transfer else _describe(kind, optics, [], digits=10)
     psf = Psf(kernel, (), pixel_size_um, z_step_um, source, _describe(kind, optics, read), spec, transfer)
+    psf = replace(psf, lopsided=(optics.coma or Zernike(), optics.astigmatism or Zernike()))
     is_open = transfer is not None and (optics.sample is None or optics.depth_um is None)
     return replace(psf, notes=(*notes, *_sampling_notes(psf)), typed=optics if is_open else None, doubts=doubts)
 
@@ -105,13 +106,21 @@ def with_instrument(psf: Psf, instrument: Instrument) -> Psf:
     transfer = replace(psf.transfer, instrument=instrument)
     shape = transfer.planes, *psf.kernel.shape[1:]
     kernel = optical_kernel(instrument, transfer.pixel_size, transfer.z_step, shape)
-    return replace(psf, kernel=kernel, transfer=transfer, spec=spec_of(instrument), typed=None)
+    lopsided = instrument.coma, instrument.astigmatism
+    return replace(psf, kernel=kernel, transfer=transfer, spec=spec_of(instrument), typed=None, lopsided=lopsided)
 
 
 def end_kernels(psf: Psf) -> list[tuple[str, np.ndarray]]:
-    """The PSF in the first and the last plane of a stack, each with a title. There are none without aberration."""
-    if psf.transfer is None or not any(waves := psf.aberration_waves or ()):
+    """The PSF in the first and the last plane of a stack, each with a title.
+
+    There is one if the two are alike, and none without aberration.
+    """
+    waves, terms = psf.aberration_waves or (0, 0), {"coma": psf.coma_waves, "astig.": psf.astigmatism_waves}
+    if psf.transfer is None or not any((*waves, *terms.values())):
         return []
+    if psf.transfer.instrument.sample == psf.transfer.instrument.immersion:
+        sizes = ", ".join(f"{name} {size:.2f}" for name, size in ({"sph.": waves[0]} | terms).items() if size)
+        return [(f"PSF: {sizes}", psf.kernel)]
     transfer, found = psf.transfer, []
     depths = transfer.depths(np.array([0, transfer.planes - 1])).tolist()
     for name, depth, own in zip(("first", "last"), depths, waves, strict=True):
@@ -288,7 +297,7 @@ def _describe(kind: str, optics: Optics, read: list[str], digits: int = 4) -> st
     def typed(name: str) -> str:
         value = getattr(optics, name)
         if isinstance(value, Zernike):
-            return f"{name}={value.waves:.{digits}g}@{value.degrees:.{digits}g}"
+            return f"{name}={value}"
         if name in ("depth_um", "spacing_um"):
             return f"{_NAMES[name][0]}={value:.{max(digits, 6)}g}um"
         return f"{_NAMES[name][0]}=" + (f"{1000 * value:.{digits}g}nm" if "_um" in name else f"{value:.{digits}g}")

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from dtgv_cli.common.notices import DOUBT, NOTE, Notice
-from dtgv_cli.common.optics import Optics
+from dtgv_cli.common.optics import Optics, Zernike
 from dtgv_cli.psf.kernel import PixelSize
 from dtgv_cli.psf.lean import widths_along_lean
 from dtgv_cli.psf.transfer import Transfer
@@ -33,6 +33,8 @@ class Psf:
     """The optics that were typed or recorded, where they leave the aberration to be fitted. Otherwise None."""
     doubts: tuple[str, ...] = ()
     """Those of the `notes` which say that this may be the wrong PSF."""
+    lopsided: tuple[Zernike, Zernike] = (Zernike(), Zernike())
+    """The coma and the astigmatism of an optical model."""
 
     @property
     def notices(self) -> list[Notice]:
@@ -45,6 +47,14 @@ class Psf:
             return None
         first, last = np.abs(self.transfer.waves(np.array([0, self.transfer.planes - 1]))).tolist()
         return round(first, 4), round(last, 4)
+
+    @property
+    def coma_waves(self) -> float:
+        return self.lopsided[0].waves
+
+    @property
+    def astigmatism_waves(self) -> float:
+        return self.lopsided[1].waves
 
     @property
     def fwhm_px(self) -> tuple[float, ...]:

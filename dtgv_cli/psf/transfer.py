@@ -32,6 +32,8 @@ _SECTIONED_RADIUS_UNITS = 14
 _MAX_SPREAD_SLOPE = 3.5
 _MAX_WAVES_BETWEEN_KNOTS = 0.04
 _MAX_KNOTS = 24
+# The PSF is computed for so many pairs of a knot and a defocus at once, which bounds the memory.
+_ROWS_AT_ONCE = 400
 _RADIAL_FREQUENCIES = 400
 _ANGLES_PER_RING = 4
 _MAX_ALIASES = 5
@@ -63,8 +65,8 @@ class Transfer:
     pixel_size: PixelSize
     z_step: float
     planes: int
-    is_draft: bool = False
-    """A draft is several times quicker to compute, and is wrong only in the smooth haze from far out of focus."""
+    draft_of: range | None = None
+    """A draft serves only these planes. It is many times quicker, and wrong only in the haze from far out of focus."""
 
     @property
     def has_missing_cone(self) -> bool:
@@ -93,6 +95,11 @@ class Transfer:
     @property
     def terms(self) -> int:
         return 1 if self.instrument.is_round else len(_table(self).orders)
+
+    @property
+    def stored_reals(self) -> int:
+        """Of a lopsided PSF's table, with the transforms that it is made from. A round one's is small."""
+        return 0 if self.instrument.is_round else 3 * _table(self).values.size
 
     def harmonics(self, shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> np.ndarray:
         """Each term's factor as [term, place in the flattened half spectrum of a plane].
@@ -202,19 +209,20 @@ def _brightest_focus(instrument: Instrument, depth: float) -> float:
     return float(foci[at] + (foci[1] - foci[0]) * (after - before) / (2 * (2 * peak - before - after) or 1))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=3)
 def _table(transfer: Transfer) -> _Table:
     instrument, step, free = transfer.instrument, transfer.z_step, transfer.free_planes
-    ends = np.array([-free, transfer.planes - 1 + free])
+    served = transfer.draft_of or range(transfer.planes)
+    ends = np.array([served[0] - free, served[-1] + free])
     count = min(
         math.ceil(abs(float(np.diff(transfer.waves(ends))[0])) / _MAX_WAVES_BETWEEN_KNOTS - 1e-3) + 1, _MAX_KNOTS
     )
-    knots = np.linspace(ends[0], ends[1], count) if count > 1 else np.array([transfer.planes // 2])
+    knots = np.linspace(ends[0], ends[1], count) if count > 1 else np.array([served[len(served) // 2]])
     depths, foci = _geometry(transfer, knots)
 
-    scale, slope, reach = instrument.wavelength / instrument.na, _slope(instrument), transfer.planes + free
+    scale, slope, reach = instrument.wavelength / instrument.na, _slope(instrument), len(served) + free
     # Beyond `exact` planes of defocus the PSF keeps its shape and only grows, as in geometric optics.
-    units = _MAX_DEFOCUSED_RADIUS_UNITS_OF_DRAFT if transfer.is_draft else _MAX_DEFOCUSED_RADIUS_UNITS
+    units = _MAX_DEFOCUSED_RADIUS_UNITS_OF_DRAFT if transfer.draft_of else _MAX_DEFOCUSED_RADIUS_UNITS
     exact = min(reach, max(math.ceil(units * scale / slope / step), 2)) if transfer.has_missing_cone else reach
     spherical = float(np.abs(aberration_waves(instrument, depths)).max())
     blur = 8 * scale * (spherical + instrument.coma.waves + instrument.astigmatism.waves)
@@ -234,11 +242,14 @@ def _table(transfer: Transfer) -> _Table:
     # A knot needs only the defocus that the planes between its neighbours have.
     apart = (knots[-1] - knots[0]) / (count - 1) if count > 1 else math.inf
     offsets = np.arange(-exact, exact + 1)
-    needed = np.abs(knots[:, None] + offsets - (transfer.planes - 1) / 2) <= transfer.planes / 2 + apart + free
+    needed = np.abs(knots[:, None] + offsets - ends.mean()) <= len(served) / 2 + apart + free
     knot, offset = np.nonzero(needed)
     moves = math.copysign(step, instrument.depth) * offsets[offset]
-    profiles = radial_profiles(instrument, radii, foci[knot] + moves, depths[knot])
-    rows, orders, phases = zip(*_terms(profiles, radii, areas, frequencies), strict=True)
+    pieces = np.array_split(np.arange(len(knot)), math.ceil(len(knot) / _ROWS_AT_ONCE))
+    profiles = (radial_profiles(instrument, radii, (foci[knot] + moves)[at], depths[knot][at]) for at in pieces)
+    transfers = [_hankel_transforms(some, radii, areas, frequencies) for some in profiles]
+    rows, orders, phases = zip(*_terms(map(np.concatenate, zip(*transfers, strict=True)), frequencies), strict=True)
+    del transfers
     table = np.zeros((len(rows), len(knots), 2 * reach + 1, _RADIAL_FREQUENCIES), np.float32)
     table[:, knot, offset + reach - exact] = rows
     for far in range(exact + 1, reach + 1):
@@ -248,29 +259,34 @@ def _table(transfer: Transfer) -> _Table:
             last = table[:, :, reach + sign * exact]
             table[:, :, reach + sign * far] = last[..., below] + (places - below) * np.diff(last)[..., below]
     table[..., -1] = 0
-    return _Table(knots, frequencies, table * _scale(transfer, knots, table[0, ..., 0]), orders, phases)
+    table *= _scale(transfer, knots, table[0, ..., 0])
+    return _Table(knots, frequencies, table, orders, phases)
 
 
-def _terms(
+def _hankel_transforms(
     profiles: np.ndarray, radii: np.ndarray, areas: np.ndarray, frequencies: np.ndarray
-) -> Iterator[tuple[np.ndarray, int, float]]:
-    """The Hankel transform of each angular term that matters, as [row, frequency], with its order and its phase."""
-    parts = profiles[None] if profiles.ndim == 2 else lopsided.harmonics(profiles)
+) -> list[np.ndarray]:
+    """Of each angular harmonic of the PSF, as [row, frequency]. All but the first are complex."""
+    parts, transforms = profiles[None] if profiles.ndim == 2 else lopsided.harmonics(profiles), []
     kernels = lopsided.hankel_kernels(2 * math.pi * radii[:, None] * frequencies, len(parts))
-    # The frequencies are spaced as squares, so each stands for a ring whose area grows as this power.
-    rings, least = frequencies**1.5, 0.0
     for order, (part, kernel) in enumerate(zip(parts, kernels, strict=True)):
         hankel = (areas[:, None] * kernel).astype(np.float32)
-        transfer = part.real.copy() @ hankel
-        if not order:
-            least = _LEAST_TERM_ENERGY * np.sum(transfer**2 @ rings)
-            yield transfer, 0, 0.0
-            continue
-        transfer = math.sqrt(2) * (transfer + 1j * (part.imag.copy() @ hankel))
+        real = part.real.copy() @ hankel
+        transforms.append(math.sqrt(2) * (real + 1j * (part.imag.copy() @ hankel)) if order else real)
+    return transforms
+
+
+def _terms(transforms: Iterator[np.ndarray], frequencies: np.ndarray) -> Iterator[tuple[np.ndarray, int, float]]:
+    """The real terms that matter, each with its order and its phase."""
+    # The frequencies are spaced as squares, so each stands for a ring whose area grows as this power.
+    rings, mean = frequencies**1.5, next(transforms)
+    least = _LEAST_TERM_ENERGY * np.sum(mean**2 @ rings)
+    yield mean, 0, 0.0
+    for order, transfer in enumerate(transforms, 1):
         # The harmonic is turned to its principal axis. If the PSF has a mirror plane, the second term then vanishes.
         turn = float(np.angle(np.sum(transfer**2 @ rings))) / 2
         for phase in (turn, turn + math.pi / 2):
-            term = (transfer * np.exp(-1j * phase)).real
+            term = math.cos(phase) * transfer.real + math.sin(phase) * transfer.imag
             if np.sum(term**2 @ rings) > least:
                 yield term, order, phase
 

@@ -85,8 +85,8 @@ class PreviewPanel:
     z_ratio: float | None
     """The z step over the pixel size, if both are known."""
     warnings: tuple[Notice, ...]
-    psf_sections: tuple[tuple[str, np.ndarray], ...] = ()
-    """XZ through the PSF at the ends of the stack, each with its title."""
+    psf_sections: tuple[tuple[str, np.ndarray, np.ndarray], ...] = ()
+    """XZ and YZ through the PSF at the ends of the stack, each with its title."""
     standard_error: Views | None = None
     clear: Views | None = None
     """The share of each shown pixel that stands clear of its standard error."""
@@ -162,7 +162,10 @@ class PreviewPanel:
             pixel_size,
             z_ratio,
             tuple(dict.fromkeys(warnings or result.notices)),
-            tuple((name, kernel[:, kernel.shape[1] // 2]) for name, kernel in end_kernels),
+            tuple(
+                (name, kernel[:, kernel.shape[1] // 2], kernel[..., kernel.shape[2] // 2])
+                for name, kernel in end_kernels
+            ),
             error_views,
             clear,
             is_dark,
@@ -390,12 +393,14 @@ def _error_strip(panel: PreviewPanel, width: int) -> np.ndarray:
 
 
 def _psf_strip(panel: PreviewPanel, width: int) -> np.ndarray:
-    """The PSF's XZ sections. Their square root is shown, which brings out the rings and the out-of-focus light."""
+    """The square root of the PSF is shown, which brings out its rings and its out-of-focus light."""
     with new_figure(width, _TITLE_HEIGHT + _SMALL_SIDE + _GAP) as figure:
-        for column, (title, section) in enumerate(panel.psf_sections):
-            extent = len(section) * (panel.z_ratio or 1), section.shape[1]
-            axes = place_axes(figure, _large_left(column), _TITLE_HEIGHT, _LARGE_SIDE, _SMALL_SIDE)
-            show_image(axes, np.sqrt(section / section.max()), (0, 1), f"{title}, XZ", extent, "magma")
+        for column, (title, *sections) in enumerate(panel.psf_sections):
+            for place, (name, section) in enumerate(zip((f"{title}, XZ", "YZ"), sections, strict=True)):
+                extent = len(section) * (panel.z_ratio or 1), section.shape[1]
+                left = _large_left(column) + place * (_LARGE_SIDE - _SMALL_SIDE)
+                axes = place_axes(figure, left, _TITLE_HEIGHT, _SMALL_SIDE, _SMALL_SIDE)
+                show_image(axes, np.sqrt(section / section.max()), (0, 1), name, extent, "magma")
         return rendered(figure)
 
 

@@ -19,8 +19,9 @@ from dtgv_cli.restoration.diagnostics import camera_warnings, stripe_warnings
 from dtgv_cli.restoration.examination import Examination
 from dtgv_cli.restoration.frame import Frame, Progress
 from dtgv_cli.restoration.summary import FrameSummary
-from dtgv_cli.selection.aberration import Aberration, Evidence
+from dtgv_cli.selection.aberration import FittedOptics
 from dtgv_cli.selection.mirror import check_psf_direction
+from dtgv_cli.selection.optics_trial import Evidence
 from dtgv_cli.selection.patches import Patch, Sample
 from dtgv_cli.selection.psf_width import check_psf_width, estimate_psf
 from dtgv_cli.selection.search import choose_parameters
@@ -41,7 +42,7 @@ class Chooser:
         self._frame = frames[len(frames) // 2]()
         self._summaries: dict[tuple[int, str | None], FrameSummary] = {}
 
-    def choose(self, aberration: Aberration | None, backend: Backend, progress: Progress | None) -> ChannelModel:
+    def choose(self, aberration: FittedOptics | None, backend: Backend, progress: Progress | None) -> ChannelModel:
         camera, recipe = self._camera, self._recipe
         psf = aberration.applied_to(self._psf) if aberration else self.estimated_psf(backend)
         patches, blur = cache(partial(self._patches, psf, backend)), blur_of(psf, recipe)

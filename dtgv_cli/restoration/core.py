@@ -30,7 +30,8 @@ from dtgv_cli.restoration.layout import Channel, Index, Layout
 from dtgv_cli.restoration.memory_plan import MemoryPlan
 from dtgv_cli.restoration.summary import FrameSummary
 from dtgv_cli.restoration.uncertainty import ErrorPart, JoinedError, error_of_block
-from dtgv_cli.selection.aberration import Aberration, fit_aberration
+from dtgv_cli.selection.aberration import FittedOptics
+from dtgv_cli.selection.optics_fit import fit_aberration
 from dtgv_cli.solver.backends import Backend, CompiledBackend
 from dtgv_cli.solver.devices import OutOfDeviceMemory
 
@@ -63,8 +64,8 @@ class Restoration:
         with backend.naming_memory_errors():
             return chooser.examine(backend)
 
-    def fit_aberration(self, backend: Backend = _ONE_THREAD, progress: Progress | None = None) -> Aberration | None:
-        """One for all channels and time points, since they are of one specimen. None keeps the ideal optics."""
+    def fit_aberration(self, backend: Backend = _ONE_THREAD, progress: Progress | None = None) -> FittedOptics | None:
+        """One for all channels and time points, since they are of one specimen. None where nothing could be fitted."""
         channels = self.layout.fitted_channels[:_MOST_FITTED_CHANNELS]
         with backend.naming_memory_errors():
             evidence = [found for channel in channels if (found := self._chooser_of(channel).evidence(backend))]
@@ -75,7 +76,7 @@ class Restoration:
         channel: Channel,
         backend: Backend = _ONE_THREAD,
         progress: Progress | None = None,
-        aberration: Aberration | None = None,
+        aberration: FittedOptics | None = None,
     ) -> ChannelModel:
         chooser = self._chooser_of(channel)
         with backend.naming_memory_errors():

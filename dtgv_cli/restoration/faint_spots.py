@@ -47,12 +47,8 @@ def restore_faint_spots(
     b = binned(planes_of(observation.b), bins)
     around = smoothed(b, _NEIGHBOURHOOD)
     pixels = _CELL**2 * 4 * math.pi * _OBJECT**2 * max(2 * math.sqrt(math.pi) * _OBJECT * in_z, 1)
-    variance = (
-        noise.variance((around - observation.gamma) * scale - observation.pedestal)
-        / noise.kept_share
-        / scale**2
-        / pixels
-    )
+    signal = around - observation.gamma - observation.pedestal / scale
+    variance = noise.in_units_of(scale).variance(signal) / noise.kept_share / pixels
     near = smoothed(b, _OBJECT)
     # Among a few photons, one more is no object.
     errors = (np.abs(near - around) - 2 * noise.gain / scale / pixels) / np.sqrt(variance + 1e-30)

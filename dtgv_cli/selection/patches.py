@@ -24,6 +24,7 @@ _LEAST_SIDE, _MOST_SIDE = 144, 512
 _VOLUME_SIDE, _VOLUME_DEPTH = 96, 48
 _MOST_PLANES, _MOST_VOLUMES, _MOST_BLANK_FRAMES = 4, 2, 25
 _MOST_REPEATS = 4
+_MOST_WHOLE_DEPTH = 96
 _OVERVIEW_SIDE = 512
 
 Reader = Callable[[int, Region], np.ndarray]
@@ -107,7 +108,8 @@ class Sample:
         else:
             side = min(max(_LEAST_SIDE, 3 * max(psf_shape)), _MOST_SIDE)
         size = math.prod(depth) * side**2
-        if math.prod(shape) <= max(budget, size):
+        # The memory of a depth-dependent blur grows with the square of the planes, however narrow the stack is.
+        if math.prod(shape) <= max(budget, size) and not (depth and shape[0] > _MOST_WHOLE_DEPTH):
             return [(tuple(slice(0, side) for side in shape), 1.0)]
         height = min(rows, max(side, side**2 // columns))
         spans = [

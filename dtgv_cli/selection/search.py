@@ -179,7 +179,7 @@ class _Search:
 
 
 def _photons(folds: Sequence[Fold]) -> float:
-    return max(fold.split.visible.white_statistics.photons for fold in folds)
+    return max(one.photons(one.white_statistics) for one in (fold.split.visible for fold in folds))
 
 
 def _candidates(searches: Sequence[_Search]) -> tuple[Candidate, ...]:

@@ -60,7 +60,7 @@ def by_holes(observation: Observation, footprint: np.ndarray, seed: int, weight:
 def by_noise(observation: Observation, noise: NoiseModel, seed: int, weight: float = 1.0) -> Split:
     """The variance is taken from each pixel's own count, which is right on average even among single photons."""
     b, scale = observation.b, observation.intensity_scale
-    sigma = np.sqrt(noise.unbiased_variance((b - observation.gamma) * scale - observation.pedestal)) / scale
+    sigma = np.sqrt(noise.in_units_of(scale).unbiased_variance(b - observation.gamma - observation.pedestal / scale))
     # Where a count is near 0, the draw shrinks both ways, so that it stays symmetric.
     added = np.clip(_ADDED_NOISE * sigma * draw_correlated(noise.correlation, b.shape, seed), -b, b) * observation.exact
     visible = replace(observation, b=(b + added).astype(b.dtype))

@@ -48,6 +48,9 @@ class RadialTransfer(Protocol):
     @property
     def terms(self) -> int: ...
 
+    @property
+    def stored_reals(self) -> int: ...
+
     def harmonics(self, shape: tuple[int, ...], pixel_size: tuple[float, ...]) -> np.ndarray:
         """a as [term, place in the flattened half spectrum of a plane]."""
 
@@ -84,7 +87,8 @@ class Rings(Blur):
     def stored_reals(self, grid_shape: tuple[int, ...]) -> int:
         """Each ring has its matrices and an inverse. A lopsided blur also keeps its last u and Au."""
         terms, rings = self.transfer.terms, _RINGS_PER_PIXEL * max(grid_shape[1:])
-        return (terms + 1) * rings * grid_shape[0] ** 2 + (terms > 1) * 2 * math.prod(grid_shape)
+        of_rings = (terms + 1) * rings * grid_shape[0] ** 2
+        return self.transfer.stored_reals + of_rings + (terms > 1) * 2 * math.prod(grid_shape)
 
     def part(self, first_plane: int) -> "Rings":
         return replace(self, first_plane=self.first_plane + first_plane * self.bins[0])
