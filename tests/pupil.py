@@ -1,6 +1,6 @@
 """Widefield stacks from plane waves on a square grid of the pupil. It shares no code with dtgv."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from restore_helpers import save
@@ -21,6 +21,8 @@ class Widefield:
     na: float = 1.2
     wavelength: float = 0.52
     immersion: float = 1.515
+    coma: tuple = (0, 0)
+    astigmatism: tuple = (0, 0)
 
     @property
     def objective(self):
@@ -28,7 +30,12 @@ class Widefield:
 
     @property
     def spec(self):
-        return f"{self.objective},sample={self.sample},depth={self.depth}um,spherical={self.spherical}"
+        terms = "".join(f",{name}={waves}@{angle}" for name, (waves, angle) in self.lopsided.items() if waves)
+        return f"{self.objective},sample={self.sample},depth={self.depth}um,spherical={self.spherical}{terms}"
+
+    @property
+    def lopsided(self):
+        return {"coma": self.coma, "astigmatism": self.astigmatism}
 
     def waves(self, u, v, depth, focus):
         """For the rays n sin θ = (u, v): three components of the field, for each of two polarisations."""
@@ -39,6 +46,10 @@ class Widefield:
         along = t_p * np.array([cos_s * np.cos(phi), cos_s * np.sin(phi), -rho / n_s])
         path = (depth * n_s * cos_s - focus * n_i * cos_i) / self.wavelength
         path = path + self.spherical * np.sqrt(5) * (6 * p**4 - 6 * p**2 + 1)
+        # The signs are those of `image`, whose FFT sends a ray along the slope of its wavefront.
+        path = path + self.coma[0] * np.sqrt(8) * (3 * p**3 - 2 * p) * np.cos(phi + np.radians(self.coma[1]))
+        saddle = np.sqrt(6) * p**2 * np.cos(2 * (phi + np.radians(self.astigmatism[1])))
+        path = path + np.copysign(self.astigmatism[0], self.depth) * saddle
         fields = np.vstack([np.cos(phi) * along - np.sin(phi) * across, np.sin(phi) * along + np.cos(phi) * across])
         return fields * np.exp(2j * np.pi * path) / np.sqrt(cos_i)
 
@@ -56,10 +67,10 @@ class Widefield:
         return np.fft.ifft2(spectrum / spectrum[0, 0]).real
 
     def brightest_focus(self, depth):
-        u, v, _ = self.rays()
+        (u, v, _), round_part = self.rays(), replace(self, coma=(0, 0), astigmatism=(0, 0))
 
         def darkness(focus):
-            return -np.sum(np.abs(self.waves(u[::3], v[::3], depth, focus).sum(axis=1)) ** 2)
+            return -np.sum(np.abs(round_part.waves(u[::3], v[::3], depth, focus).sum(axis=1)) ** 2)
 
         near = min(depth * self.immersion / self.sample + np.linspace(-1, 3, 17), key=darkness)
         return minimize_scalar(darkness, bounds=(near - 0.25, near + 0.25), options={"xatol": 1e-3}).x

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from dtgv_cli.camera.statistics import Statistics
+from dtgv_cli.common.optics import Zernike
 from dtgv_cli.model.grid import Grid
 from dtgv_cli.model.problem import DataTerm, Problem, Schedule, Tikhonov
 from dtgv_cli.model.regulariser import LocalNorm, Regulariser
@@ -30,6 +31,9 @@ KINDS = [(model, direction) for model in MODELS for direction in ("none", "fixed
 # The finest frequencies of these pixels lie past the cutoff.
 OPTICS = Transfer(Instrument("widefield", 1.2, 0.52, 0.47, 1.515, 1.333, 3.0, 1.0), (0.06, 0.07), 0.5, 8)
 RINGS = Rings(OPTICS)
+LOPSIDED_RINGS = Rings(
+    replace(OPTICS, instrument=replace(OPTICS.instrument, coma=Zernike(0.1, 30), astigmatism=Zernike(0.05, 70)))
+)
 # An array that is left on the host cannot be combined with those of this second device.
 STRICT = ArrayBackend(xp=array_api_strict, device=array_api_strict.Device("device1"), host=array_api_strict.Device())
 

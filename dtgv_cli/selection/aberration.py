@@ -63,29 +63,23 @@ class FittedOptics:
 
     def _in_words(self, fitted: Psf) -> str:
         assert fitted.transfer is not None
-        found, instrument, (first, last) = (
-            self.aberration,
-            fitted.transfer.instrument,
-            fitted.aberration_waves or (0, 0),
-        )
-        terms, caveat = [], ""
+        found, instrument, sentences = self.aberration, fitted.transfer.instrument, []
+        first, last = fitted.aberration_waves or (0, 0)
         if found.depth:
             way = "towards" if instrument.depth < 0 else "away from"
-            specimen = "whose index is not the immersion medium's"
-            if self.is_placed:
-                specimen = (
-                    f"of index {instrument.sample:.2f}, with the middle plane {abs(instrument.depth):.1f} µm deep"
-                )
-            else:
-                caveat = " The data do not fix the index and the depth, which below only stand for those waves."
-            terms.append(
+            place = f"of index {instrument.sample:.2f}, with the middle plane {abs(instrument.depth):.1f} µm deep"
+            specimen = place if self.is_placed else "whose index is not the immersion medium's"
+            sentences.append(
                 f"{first:.2f} waves of spherical aberration in the first plane and {last:.2f} in the last, as in a "
                 f"specimen {specimen}, and planes that run {way} the cover slip; an immersion or a mountant of a "
                 "closer index lessens it"
             )
         elif found.spherical:
-            terms.append(f"{first:.2f} waves of spherical aberration, {SPHERICAL_CAUSE}")
-        terms += lopsided_in_words(
+            sentences.append(f"{first:.2f} waves of spherical aberration, {SPHERICAL_CAUSE}")
+        sentences += lopsided_in_words(
             instrument.coma if found.coma else Zernike(), instrument.astigmatism if found.astigmatism else Zernike()
         )
-        return f"fitted to the stack: {'. Also '.join(terms)}.{caveat} To treat a whole folder alike, give --psf {fitted.spec}"
+        words = f"fitted to the stack: {'. Also '.join(sentences)}. "
+        if found.depth and not self.is_placed:
+            words += "The data do not fix the index and the depth, which in the spec only stand for those waves. "
+        return f"{words}To treat a whole folder alike, give --psf {fitted.spec}"

@@ -31,7 +31,15 @@ def blurred(blur, specimen):
 
 @pytest.mark.parametrize(
     "optics",
-    [Widefield(), Widefield(spherical=0.12), Widefield(spherical=-0.12), IN_WATER, replace(IN_WATER, depth=-4.0)],
+    [
+        Widefield(),
+        Widefield(spherical=0.12),
+        Widefield(spherical=-0.12),
+        IN_WATER,
+        replace(IN_WATER, depth=-4.0),
+        Widefield(coma=(0.15, 200)),
+        replace(IN_WATER, depth=-4.0, coma=(0.08, 30), astigmatism=(0.06, -50)),
+    ],
     ids=lambda optics: optics.spec,
 )
 def test_the_rings_give_the_sum_of_each_points_own_image(optics, monkeypatch):
@@ -50,6 +58,11 @@ def test_the_rings_give_the_sum_of_each_points_own_image(optics, monkeypatch):
     # The width of the rings is the larger error. With a ring for each frequency, only that of the optics is left.
     assert error(optics, FIELD) < 0.04
     monkeypatch.setattr(ring_layout, "_MOST_MEMBERS", 1)
+    if optics.coma[0]:
+        # The angular harmonics that are left out add to the error.
+        assert error(optics, 32) < 0.03
+        assert error(replace(optics, coma=(optics.coma[0], optics.coma[1] + 180)), 32) > 0.2
+        return
     assert error(optics, 32) < 0.012
     if optics != Widefield():
         assert error(replace(optics, depth=0 - optics.depth, spherical=-optics.spherical), 32) > 0.2

@@ -17,6 +17,7 @@ import zarr
 import dtgv_cli
 from dtgv_cli import Direction, Result, __version__, estimate_direction, restore
 from dtgv_cli.cli.main import main
+from dtgv_cli.io.config import load_config
 
 FOLDER = Path(__file__).parent
 RELEASES = ("0.1.0", "0.2.0", "0.3.0")
@@ -303,3 +304,7 @@ def test_a_program_for_0_3_0():
     assert result.residual == pytest.approx(stored("0.3.0", "camera")["channels"][0]["residual"], rel=0.01)
     treated = restore(tifffile.imread(files / "treated.tif"), same_as=files / "untuned.dtgv.json")
     assert_as_stored(treated.image, "0.3.0", "treated")
+
+
+def test_the_fit_of_0_3_0_was_the_spherical_one():
+    assert load_config(str(FOLDER / "0.3.0" / "widefield.dtgv.json")).values["aberration"] == "spherical"

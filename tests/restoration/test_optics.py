@@ -3,6 +3,7 @@
 import functools
 import re
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,7 @@ def test_the_fit_finds_the_direction_of_z_and_its_spec_gives_the_result_again(dt
     assert set(typed.split(",")[1:]) <= set(psf["spec"].split(","))
     assert (psf["aberration_waves"][0] > psf["aberration_waves"][1]) == towards
     assert psf["spec"] in run.stdout + run.stderr
+    assert ("µm deep" in psf["description"]) == bool(typed)
     dtgv("restore", "in.tif", "--psf", psf["spec"], *GIVEN, "-o", "again.tif")
     assert distance(tifffile.imread("again.tif"), tifffile.imread("in.dtgv.tif")) < 0.005
 
@@ -82,10 +84,53 @@ def test_the_fit_keeps_what_it_finds_in_a_dim_stack():
 
 @pytest.mark.slow
 def test_the_fit_keeps_ideal_optics(dtgv):
-    dtgv("restore", save_volume("in.tif", beads(IDEAL)), "--psf", IDEAL.objective, *GIVEN)
+    run = dtgv("restore", save_volume("in.tif", beads(IDEAL)), "--psf", IDEAL.objective, *GIVEN)
     (psf,) = psfs()
     assert [value(psf, name) for name in ("sample", "depth", "spherical")] == [IDEAL.immersion, 0, 0]
-    assert psf["aberration_waves"] == [0, 0]
+    assert [*psf["aberration_waves"], psf["coma_waves"], psf["astigmatism_waves"]] == [0, 0, 0, 0]
+    assert "the fit found no clear aberration" in run.stderr
+
+
+@pytest.mark.slow
+def test_the_fit_finds_coma_unless_only_the_spherical_terms_are_asked_for(dtgv):
+    save_volume("in.tif", beads(Widefield(coma=(0.12, 110))))
+    run = dtgv("restore", "in.tif", "--psf", IDEAL.objective, *GIVEN, "--preview")
+    (psf,) = psfs()
+    assert psf["coma_waves"] == pytest.approx(0.12, abs=0.03)
+    assert float(re.search(r"coma=[\d.]+@(-?\d+)", psf["spec"])[1]) == pytest.approx(110, abs=15)
+    assert [*psf["aberration_waves"], psf["astigmatism_waves"]] == [0, 0, 0]
+    assert "tilted cover slip" in run.stderr
+    dtgv(
+        "restore",
+        "in.tif",
+        "--psf",
+        IDEAL.objective,
+        *GIVEN,
+        "--tol",
+        1,
+        "--aberration",
+        "spherical",
+        "-o",
+        "round.tif",
+    )
+    assert psfs("round.json")[0]["coma_waves"] == 0
+
+
+def test_a_lopsided_psf_restores_points_better_in_blocks_too_and_has_an_error(dtgv, monkeypatch):
+    optics = Widefield(sample=1.4, depth=3.0, coma=(0.12, 110))
+    save_volume("in.tif", beads(optics))
+    dtgv("restore", "in.tif", "--psf", replace(optics, coma=(0, 0)).spec, *GIVEN, "--tol", 0.005, "-o", "round.tif")
+    dtgv("restore", "in.tif", "--psf", optics.spec, *GIVEN, "--tol", 0.005)
+    monkeypatch.setattr("dtgv_cli.solver.blurs.rings._MOST_PLANES", 12)
+    monkeypatch.setattr("dtgv_cli.restoration.blocks._MOST_OVERLAP_WITH_OUT_OF_FIELD_LIGHT", 16)
+    dtgv(
+        "restore", "in.tif", "--psf", optics.spec, *GIVEN, "--tol", 0.005, "--uncertainty", "--jobs", 1, "-o", "cut.tif"
+    )
+    whole, cut, round_ = (tifffile.imread(f"{name}.tif") for name in ("in.dtgv", "cut", "round"))
+    assert report("cut.json")["planes"][0]["tiles"] == 2
+    assert np.sum(whole**2) > 1.2 * np.sum(round_**2)
+    assert distance(cut, whole) < distance(round_, whole) / 3
+    assert 0 < tifffile.imread("cut.error.tif").max() < cut.max() / 5
 
 
 @pytest.mark.slow
@@ -119,6 +164,7 @@ def test_what_is_typed_is_not_fitted(dtgv, typed, flags, expected):
         ("airy:na=1.2,wavelength=520nm", 2),
         ("confocal:na=1.2,wavelength=520nm,immersion=water", 2),
         ("gauss:1,1,2", 3),
+        ("confocal:na=1.2,wavelength=520nm,immersion=water,coma=0.05@12.5,astigmatism=0.03@-40", 3),
         ("spinning-disk:na=1.2,wavelength=523.456nm,immersion=water", 3),
         ("two-photon:na=1,excitation=920nm,immersion=water", 3),
     ],

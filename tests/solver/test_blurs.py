@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dense_model import blur_matrix, matrix_of
-from small_problems import RINGS
+from small_problems import LOPSIDED_RINGS, RINGS
 
 from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.model.blur import BlurOperator
@@ -21,6 +21,8 @@ BLURS = {
     "larger than the grid": (Convolution(RANDOM.random((7, 3, 6)) / 10), (3, 5, 3)),
     "rings": (RINGS, (5, 6, 8)),
     "rings of a binned block": (RINGS.part(2).binned((2, 2, 2)), (5, 4, 7)),
+    "lopsided rings": (LOPSIDED_RINGS, (5, 6, 8)),
+    "lopsided rings of a binned block": (LOPSIDED_RINGS.part(2).binned((2, 2, 2)), (5, 5, 7)),
 }
 pytestmark = pytest.mark.parametrize("name", BLURS)
 
@@ -53,17 +55,20 @@ def test_the_solve_is_the_dense_one(name, way, monkeypatch):
         monkeypatch.setattr(transform, "_STRIP_PIXELS", 10)
         monkeypatch.setattr(transform, "_BAND_PIXELS", 10)
     compiled = blur.compiled(operator.grid, Transform(shape, REAL, 2))
+    # A lopsided blur's solves each go on from the last, as in ADMM.
+    calls = 25 if "lopsided" in name else 1
     # The same ratio comes twice, and then another.
     for rho1, rho4 in ((3.0, 0.2), (6.0, 0.4), (5.0, 1.0)):
         r1, r4 = random.normal(size=compiled.shape), random.normal(size=shape)
         if way == "exact":
-            u, au = operator.solve(r1, r4, rho1, rho4)
+            *_, (u, au) = (operator.solve(r1, r4, rho1, rho4) for _ in range(calls))
         elif way == "iterative":
             # Each call goes on from the last, as in ADMM.
             *_, (u, au) = (BlurOperator.solve(operator, r1, r4, rho1, rho4) for _ in range(10))
         else:
-            buffers = holding(r1), holding(r4)
-            compiled.solve(*buffers, rho1, rho4)
+            for _ in range(calls):
+                buffers = holding(r1), holding(r4)
+                compiled.solve(*buffers, rho1, rho4)
             au, u = (buffer.values for buffer in buffers)
         expected = np.linalg.solve(rho1 * a.T @ a + rho4 * np.eye(a.shape[1]), a.T @ r1.ravel() + r4.ravel())
         np.testing.assert_allclose(u.ravel(), expected, atol=1e-9)

@@ -6,7 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from dense_model import DenseModel, blur_matrix, matrix_of
-from small_problems import KINDS, MODELS, OPTICS, RINGS, GivenField, backend_named, small_problem, torch_devices
+from small_problems import (
+    KINDS,
+    LOPSIDED_RINGS,
+    MODELS,
+    OPTICS,
+    RINGS,
+    GivenField,
+    backend_named,
+    small_problem,
+    torch_devices,
+)
 
 from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.model.parameters import Parameters
@@ -84,10 +94,13 @@ def test_the_compiled_kernels_take_the_same_steps(model, direction, shape):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "strict", *torch_devices()])
-@pytest.mark.parametrize(("model", "direction"), [*KINDS, ("root volume", "rings"), ("linear volume", "rings")])
+@pytest.mark.parametrize(
+    ("model", "direction"), [*KINDS, ("root volume", "rings"), ("linear volume", "rings"), ("root volume", "lopsided")]
+)
 def test_every_back_end_agrees_after_20_iterations_with_the_automatic_rho(model, direction, backend):
-    problem = small_problem(model, direction.replace("rings", "local"), (8, 12, 15)[-MODELS[model][0] :], np.float32)
-    problem = replace(problem, schedule=Schedule(0, 20), blur=RINGS if direction == "rings" else problem.blur)
+    blur = {"rings": RINGS, "lopsided": LOPSIDED_RINGS}.get(direction)
+    problem = small_problem(model, "local" if blur else direction, (8, 12, 15)[-MODELS[model][0] :], np.float32)
+    problem = replace(problem, schedule=Schedule(0, 20), blur=blur or problem.blur)
     found = solve(problem, backend_named(backend))
     assert found.u.dtype == np.float32
     assert_same(found, solve(problem, NUMPY), 1e-4 * max(found.u.max(), 1))
