@@ -25,7 +25,7 @@ from dtgv_cli.psf.kernel import PixelSize
 _RING_MARGIN_UNITS = 10
 # The PSF is computed to this radius where out-of-focus light reaches the image, and is scaled geometrically beyond it.
 _MAX_DEFOCUSED_RADIUS_UNITS = 100
-_MAX_DEFOCUSED_RADIUS_UNITS_OF_DRAFT = 16
+_MAX_DEFOCUSED_RADIUS_UNITS_OF_DRAFT = 36
 # A confocal or two-photon PSF is computed to this radius.
 _SECTIONED_RADIUS_UNITS = 14
 # Out-of-focus light is followed at most this far sideways for each unit of defocus.
@@ -66,7 +66,7 @@ class Transfer:
     z_step: float
     planes: int
     draft_of: range | None = None
-    """A draft serves only these planes. It is many times quicker, and wrong only in the haze from far out of focus."""
+    """A draft serves only these planes. It is quicker, and wrong only in the haze from far out of focus."""
 
     @property
     def has_missing_cone(self) -> bool:

@@ -2,7 +2,7 @@
 
 1. A few usual spherical aberrations are tried, since that score has several valleys.
 2. At the best of them, a little coma and astigmatism are each compared with their mirror images.
-3. All that showed promise is refined together, with λ, by Gauss-Newton with Broyden's updates.
+3. All that showed promise is refined together in longer solves, with λ, by Gauss-Newton with Broyden's updates.
 4. A term stays only if it clearly beats both its absence and its mirror image, which is exactly as wide.
 """
 
@@ -33,11 +33,11 @@ _MOST_STEPS = 3
 # A move is damped as Levenberg and Marquardt do.
 _DAMPING = 0.02
 # There are at most so many Jacobians, each with so many moves.
-_ROUNDS = 3
+_ROUNDS = 2
 _MOVES = 3
 # A move of fewer steps than this is not worth its solve.
 _LEAST_STEPS = 0.25
-_USUAL_CANDIDATES = 30
+_USUAL_CANDIDATES = 35
 # These z-scores make a term worth refining, clearly better than its absence, and better than its mirror image.
 _PROMISING = 2.0
 _CLEAR = 3.5
@@ -70,6 +70,7 @@ def fit_aberration(
         return FittedOptics(Aberration())
     # Any wider PSF may have stood in for coma, so the ideal optics get another chance with it.
     best = scores.best([_with(start, **hints) for start in (best, ideal)] if hints else [best])
+    scores.look_closer()
     for name in hints:
         best = _grown(best, name, space, scores)
     lopsided = [axis for name in hints for axis in space.lopsided_axes(name)]

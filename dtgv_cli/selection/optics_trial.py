@@ -32,8 +32,9 @@ from dtgv_cli.solver.solve import solve
 # This is the factor on λ from one rung of its ladder to the next, and the ladder has these ends.
 _LAM_STEP = 3.0
 _RUNGS = range(-3, 4)
-# A solve has so many iterations after its pilot.
+# A solve has so many iterations after its pilot. A short one tells candidates apart, but favours the narrower PSFs.
 _ITERATIONS = 12
+_CLOSE_ITERATIONS = 26
 # A box larger than the PSF would favour a wide one, which reaches into it. A widefield PSF reaches far.
 _BOX = 2, 2, 2
 _BOX_WITH_MISSING_CONE = 4, 3, 3
@@ -93,12 +94,12 @@ class _Trial:
         self._lam, self._sigma = size**2 * observation.statistics.photons, 1.0
         self.ideal = self._suit_the_ideal_optics(backend)
 
-    def score(self, candidate: Candidate, backend: Backend) -> Score:
+    def score(self, candidate: Candidate, backend: Backend, iterations: int = _ITERATIONS) -> Score:
         """It is in units of the noise, so that channels add up."""
         blur = Rings(replace(candidate.optics.transfer_of(self._psf), draft_of=self._planes))
         parameters = Parameters(self._lam * _LAM_STEP**candidate.rungs)
         problem = build_problem(self._split.visible, blur, parameters, self._recipe, self._part)
-        solution = solve(replace(problem, schedule=Schedule(0, _ITERATIONS, counts_pilot=False)), backend)
+        solution = solve(replace(problem, schedule=Schedule(0, iterations, counts_pilot=False)), backend)
         # Au will not do here: this early its u may be negative, and so explain the data under any PSF.
         predicted = solution.predicted()
         if self._part.out_of_field:
@@ -125,10 +126,14 @@ class Scores:
         self, evidence: Sequence[Evidence], recipe: Recipe, backend: Backend, advance: Callable[[], None]
     ) -> None:
         self._trials = backend.map(lambda one, own: _Trial(one, recipe, own), evidence)
-        self._backend, self._advance = backend, advance
+        self._backend, self._advance, self._iterations = backend, advance, _ITERATIONS
         self._found: dict[Candidate, Score | None] = {
             Candidate(Aberration()): Score.joined([trial.ideal for trial in self._trials])
         }
+
+    def look_closer(self) -> None:
+        """From now on, the solves are longer."""
+        self._iterations, self._found = _CLOSE_ITERATIONS, {}
 
     def of(self, candidates: Sequence[Candidate]) -> list[Score | None]:
         new = [candidate for candidate in dict.fromkeys(candidates) if candidate not in self._found]
@@ -151,7 +156,7 @@ class Scores:
 
     def _score(self, candidate: Candidate, backend: Backend) -> Score | None:
         try:
-            return Score.joined([trial.score(candidate, backend) for trial in self._trials])
+            return Score.joined([trial.score(candidate, backend, self._iterations) for trial in self._trials])
         except InputError:
             return None
 
