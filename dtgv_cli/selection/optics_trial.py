@@ -38,8 +38,8 @@ _CLOSE_ITERATIONS = 26
 # A box larger than the PSF would favour a wide one, which reaches into it. A widefield PSF reaches far.
 _BOX = 2, 2, 2
 _BOX_WITH_MISSING_CONE = 4, 3, 3
-# Pixels of less than this share of wavelength / NA are binned.
-_FINE_PIXEL = 0.3
+# Pixels of less than this share of wavelength / NA are binned, so that a patch takes in the edges of a whole cell.
+_FINE_PIXEL = 0.5
 LEAST_SIDE = 16
 """A narrower patch than this, in pixels, shows too little."""
 # A patch is cut to this side, in its binned pixels.
