@@ -2,6 +2,7 @@
 # psf: auto           # or gauss:2, confocal:na=1.4,wavelength=520nm, none, or a file, relative to this one
 dims: auto            # 3 restores a z-stack as one volume, and 2 plane by plane
 aberration: auto      # or spherical, or none to keep the optics of a 3-D model as they are typed
+align: auto           # or none, to leave rows and planes where they were recorded
 penalty: auto         # or root, linear
 lambda: auto          # weight of the data: higher is sharper and noisier
 strength: 1           # a factor on lambda: below 1 is smoother, and above 1 sharper

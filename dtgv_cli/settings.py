@@ -14,10 +14,11 @@ from dtgv_cli.common import parsers
 from dtgv_cli.common.crop import crop_setting
 from dtgv_cli.common.parsers import Parser, count, number, word
 from dtgv_cli.common.quantities import parse_length
+from dtgv_cli.common.skew import skew_setting
 from dtgv_cli.errors import SettingError
 
 Auto = Literal["auto"]
-BLUR, CAMERA, MODEL, SOLVER = "Blur", "Camera", "Model", "Solver"
+BLUR, GEOMETRY, CAMERA, MODEL, SOLVER = "Blur", "Geometry", "Camera", "Model", "Solver"
 OUTPUT, BATCH = "Output", "Batches and clusters"
 
 
@@ -134,6 +135,18 @@ class Settings:
     sequence: str | None = _option(
         None, _sequence, BLUR, "z|t|none",
         "Numbered 2-D files in a folder are one stack along z, or in time. cell/ gives cell.dtgv.tif.")
+    align: str = _option(
+        "auto", word("auto", "none"), GEOMETRY, "auto|none",
+        "auto finds and corrects an offset between the odd and even rows, planes that are shifted sideways, and planes "
+        "or margins that do not belong. A plane with a given lambda is only warned of.")
+    skew: str | None = _option(
+        None, skew_setting, GEOMETRY, "DEGREES[,x|y]",
+        "A light-sheet's stage scan, whose --z-step is the stage's step. Each plane lies further along the axis, x by "
+        "default, or back along it for a negative angle. The result is deskewed. none ignores the file's.",
+        shown_default="from the file")
+    rotate: bool = _option(
+        False, parsers.switch, GEOMETRY, None,
+        "With a skew: the result's planes are parallel to the cover slip, and its voxels are cubes.")
     background: float | str | tuple[float | str, ...] = _option(
         0.0, parsers.for_each_channel(parsers.background), CAMERA, "X|auto|FILE",
         "Camera offset plus stray light, in the input's units, or a dark frame with an offset for each pixel. It is "

@@ -62,12 +62,23 @@ def _smooth_plane(plane: np.ndarray, sigma: float) -> np.ndarray:
     return plane
 
 
+def fill_planes(volume: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """In place, interpolate each plane that has no `known` pixel between the nearest that have one."""
+    has_data = known.any(axis=(1, 2))
+    planes = np.flatnonzero(has_data)
+    for z in np.flatnonzero(~has_data & has_data.any()):
+        place = float(np.interp(z, planes, np.arange(len(planes))))
+        below, above = planes[int(place)], planes[min(int(place) + 1, len(planes) - 1)]
+        volume[z] = (1 - place % 1) * volume[below] + place % 1 * volume[above]
+    return volume
+
+
 def fill(image: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Replace the pixels that are not `known` by the mean of known ones nearby, from as far away as it takes."""
     if known.all():
         return image
     if image.ndim == 3:
-        return np.array([fill(*pair) for pair in zip(image, known, strict=True)])
+        return fill_planes(np.array([fill(*pair) for pair in zip(image, known, strict=True)]), known)
     if not known.any():
         return np.zeros_like(image)
     share = smooth(known.astype(image.dtype), 1.0)

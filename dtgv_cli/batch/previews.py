@@ -19,8 +19,11 @@ from dtgv_cli.io.images.series import Index, Region, Series
 from dtgv_cli.io.json_report import read_report
 from dtgv_cli.io.psf_file import load_psf
 from dtgv_cli.psf.microscope import end_kernels
+from dtgv_cli.registration.deskewing import Rotated
 from dtgv_cli.report.wording import describe_index
+from dtgv_cli.restoration.aligning import from_fields
 from dtgv_cli.restoration.channel_model import ChannelModel
+from dtgv_cli.restoration.interpolation import on_the_grid
 from dtgv_cli.restoration.layout import Channel
 from dtgv_cli.restoration.result import Metrics, Result
 from dtgv_cli.solver.backends import Backend
@@ -53,6 +56,7 @@ def add_preview(job: Job, claim: Claim, source: Source, backend: Backend, fields
             figures["lam"] *= entry.get("lambda_factor", 1)
             metrics = Metrics(**entry["metrics"]) if "metrics" in entry else None
             figures |= {name: recorded.get(name) for name in ("residual", "resolution")}
+            figures["alignment"] = next((one for one in recorded.get("alignment", ()) if one["index"] == middle), None)
             field = fields[channel.number] if fields else None
             result = Result(NO_IMAGE, **figures, field_deg=field, metrics=metrics, dims=layout.dims)
             is_followed = result.direction == "local" and result.anisotropy < 1
@@ -104,14 +108,18 @@ def panel_of(
 
     layout, placement = source.layout, source.placement
     shape, middle = placement.frame_shape, placement.middle(channel.number)
-    observed = partial(placement.read, lambda index, region: layout.frame(index, model).read(region), middle)
+    observed = partial(_read_input, source, model, middle, background)
+    aligned = _aligned_input(source, model, middle, result.alignment)
     read_truth = layout.frame(placement.solved_index(middle)).read_truth
     shown = source.prepared.shown
     # Transmitted light is bright where there is nothing, and would drown the other channels.
     is_transmitted = any(one.modality == "brightfield" for one in shown.optics[channel.number :][:1])
     is_merged = len(layout.channels) > 1 and (shown.look.rgb or not is_transmitted)
-    blur = channel.psf.transfer if layout.settings.boundary == "open" else None
-    spacing = (layout.z_step_um, *(layout.pixel_size_um or (None, None)))[-layout.dims :]
+    blur = channel.psf.transfer if layout.settings.boundary == "open" and not layout.scan else None
+    kernel = channel.psf.kernel if channel.psf.kernel.ndim == layout.dims else channel.psf.kernel[None]
+    kernel = placement.view.turned(kernel) if isinstance(placement.view, Rotated) else kernel
+    recorded = FrameReader(shape, lambda region: shown.read_block(middle, region, layout.depth_axis))
+    spacing = (shown.z_step_um, *(layout.pixel_size_um or (None, None)))[-layout.dims :]
     return PreviewPanel.of(
         ", ".join(
             part
@@ -120,7 +128,7 @@ def panel_of(
         ),
         FrameReader(shape, observed),
         replace(result, image=cast(np.ndarray, FrameReader(shape, read)), field_deg=placement.field(result.field_deg)),
-        (lambda z: blur.kernel_into(layout.kept[0].start + z)) if blur else channel.psf.kernel,
+        (lambda z: blur.kernel_into(layout.kept[0].start + z)) if blur else kernel,
         background=background,
         reference=FrameReader(shape, lambda region: read_truth(placement.solved_region(region)))
         if read_truth
@@ -130,9 +138,45 @@ def panel_of(
         warnings=[*warnings, *channel.psf.notices],
         end_kernels=end_kernels(channel.psf),
         colour=channel_colours(shown)[channel.number] if is_merged else None,
-        recorded=FrameReader(shape, lambda region: shown.read_block(middle, region, layout.depth_axis)),
+        recorded=None if placement.view else recorded,
+        aligned=FrameReader(shape, aligned) if aligned else None,
         merge_window=earlier_panels[0].cut.window if earlier_panels else None,
     )
+
+
+def _read_input(
+    source: Source, model: ChannelModel | None, frame: Index, background: float, region: Region
+) -> np.ndarray:
+    """In the result's geometry. A stage scan's corners get the background, so that they do not set the contrast."""
+    level = np.float32(background if source.placement.view else 0)
+
+    def read(index: Index, own: Region) -> np.ndarray:
+        pixels = source.layout.frame(index, model).read(own)
+        return pixels - level if level else pixels
+
+    placed = source.placement.read(read, frame, region)
+    return placed + level if level else placed
+
+
+def _aligned_input(
+    source: Source, model: ChannelModel | None, frame: Index, fields: dict[str, Any] | None
+) -> Callable[[Region], np.ndarray] | None:
+    """It reads the input on the result's grid, with NaN where that had no weight. None if it lies there already."""
+    layout, placement = source.layout, source.placement
+    if fields is None:
+        return None
+    alignment = from_fields(fields, layout.frame(placement.solved_index(frame)), layout.kept, layout.origin[0])
+    if not (alignment.has_faults or alignment.scan):
+        return None
+
+    def read(region: Region) -> np.ndarray:
+        def moved(index: Index, own: Region) -> np.ndarray:
+            return on_the_grid(layout.frame(index, model).with_alignment(alignment), own)
+
+        known = placement.read(lambda index, own: 1.0 * np.isfinite(moved(index, own)), frame, region)
+        return np.where(np.isclose(known, 1, atol=0.01), placement.read(moved, frame, region), np.nan)
+
+    return read
 
 
 def publish_preview(job: Job, claim: Claim, panels: Sequence[Any]) -> None:

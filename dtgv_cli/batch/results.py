@@ -29,7 +29,7 @@ from dtgv_cli.restoration.frame import Part
 from dtgv_cli.restoration.joining import Joined
 from dtgv_cli.restoration.layout import Channel
 from dtgv_cli.restoration.result import Result, light_ratio, mean_residual
-from dtgv_cli.stacks.findings import chromatic_shift_fields
+from dtgv_cli.stacks.findings import chromatic_shift_fields, skew_fields
 from dtgv_cli.version import __version__
 
 _PSF_FIELDS = "source", "fwhm_px", "description", "spec", "aberration_waves", "coma_waves", "astigmatism_waves"
@@ -130,7 +130,9 @@ class Assembly:
     def _in_words(self, c: int) -> str:
         """With the angle and the metrics of the channel's middle frame."""
         result, settings = self._results[self._middle(c)], self._source.request.settings
-        parts = ["in 3-D"] if self._depth else []
+        parts = ["in 3-D"] if self._depth and not self._models[c].single_plane else []
+        if skew := self._layout.skew:
+            parts.append(f"deskewed{' and rotated' * settings.rotate} from {skew.degrees:g}° along {skew.axis}")
         parts += [
             f"lambda {self._models[c].parameters.lam:.3g}",
             f"anisotropy {result.anisotropy:.2g}",
@@ -149,7 +151,8 @@ class Assembly:
         """The options that give this very result with no search. Options cannot tell channels or frames apart."""
         if not any(model.candidates for model in self._models):
             return ()
-        if len(self._frames.keys) > 1:
+        # A plane with a typed λ would not be aligned.
+        if len(self._frames.keys) > 1 or (self._layout.dims == 2 and self._models[0].lines.has_faults):
             return (f"to repeat it exactly, give --same-as {shlex.quote(str(report))}",)
         (model,), (channel,) = self._models, self._layout.channels
         found, recipe = model.parameters, channel.recipe
@@ -193,6 +196,7 @@ class Assembly:
             "settings": typed,
             **({"adapted_settings": changes} if changes else {}),
             **({"crop": crop} if crop else {}),
+            **({"skew": skew} if (skew := skew_fields(self._source.prepared)) else {}),
             "dims": self._layout.dims,
             "depth_axis": self._depth,
             "device": ", ".join(sorted(self._devices)) or request.device,
@@ -228,6 +232,10 @@ class Assembly:
             "residual": mean_residual(result for (c, _), result in self._results.items() if c == channel.number),
             "light_ratio": light_ratio(light for (c, _), light in sorted(self._lights.items()) if c == channel.number),
             **({"chromatic_shift": shift} if shift else {}),
+            "alignment": [
+                {"index": index, **(self._results[self._key(index)].alignment or {})}
+                for index in self._placement.frames(channel.number)
+            ],
             "candidates": [
                 describe(one.model) | {"penalty": one.penalty, "score": one.score} for one in model.candidates
             ],

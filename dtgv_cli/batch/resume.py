@@ -27,6 +27,9 @@ _NEWER_SETTINGS: dict[str, tuple[object, ...]] = {
     "strength": (1.0,),
     "preset": ("auto", "0.3"),
     "crop": (None,),
+    "align": ("auto", "none"),
+    "skew": (None, "none"),
+    "rotate": (False,),
     "chromatic_shift": (None,),
 }
 
@@ -280,6 +283,8 @@ def _changed_settings(report: Report, request: Request) -> list[str]:
         before | {"same_as": report.content.get("same_as_sha256")},
         now | {"same_as": request.settings.earlier_sha256},
     )
+    # A skew that the file recorded is no setting, but it must not pass for one that an earlier release lacked.
+    before = {"skew": None} | before if "skew" in report.content else before
     if report.predates_coma and (before.get("aberration"), now["aberration"]) == ("auto", "spherical"):
         before["aberration"] = "spherical"
     changes = [key for key in now | before if now.get(key) != before.get(key)]

@@ -31,6 +31,7 @@ from dtgv_cli.stacks.placement import Placement
 from dtgv_cli.stacks.preparation import Prepared, Readers, prepare
 
 _RESULT_BYTES = 4
+_DESKEWED_COPIES = 3
 # The zarr library, with the chunks that it holds while it reads or writes.
 _ZARR_BYTES = 60_000_000
 
@@ -148,6 +149,9 @@ def estimate(source: Source, outputs: Outputs) -> Demand:
     per_pixel += _RESULT_BYTES * (2 * series.channel_count + 1) * bool(source.request.background_sha256)
     per_pixel += _RESULT_BYTES * series.channel_count * (source.placement.frames_per_plane - 1)
     outside = START_UP_BYTES + math.prod(series.plane_shape) * per_pixel
+    if source.placement.view:
+        # A deskewed plane is wider than a recorded one. It is held as it is made, cast and written.
+        outside += _DESKEWED_COPIES * _RESULT_BYTES * math.prod(source.result.plane_shape)
     if source.prepared.crop and source.request.background_sha256:
         outside += _RESULT_BYTES * math.prod(source.prepared.whole.plane_shape) * source.prepared.whole.channel_count
     outside += _ZARR_BYTES * (outputs.is_zarr or is_zarr(series.path))

@@ -41,6 +41,7 @@ class ErrorAssembly:
         progress: Callable[[float], None],
     ) -> None:
         self._layout, self._models, self._parts = source.layout, models, parts
+        self._restoration = source.restoration
         self._frames = Stitcher(source, np.dtype(np.float32), self._join, progress, copies=False)
         self._correlations: list[dict[int, np.ndarray]] = [{} for _ in models]
 
@@ -64,6 +65,6 @@ class ErrorAssembly:
 
     def _join(self, key: FrameKey) -> JoinedError:
         c, frame = key
-        joined = JoinedError(self._layout.frame_shape, self._parts(c, frame))
+        joined = self._restoration.join_error(self._models[c], self._parts(c, frame))
         self._correlations[c][frame] = joined.correlation
         return joined

@@ -59,15 +59,21 @@ def _settings_for_region(checked: Checked) -> Settings:
     if not any(one.psf.typed and one.psf.typed.depth_um for one in layout.channels):
         settings = replace(settings, aberration="none")
     return replace(
-        settings, psf=tuple(suggested.get("psf", psfs)), dims=layout.dims, chromatic_shift=None, earlier_image=None
+        settings,
+        psf=tuple(suggested.get("psf", psfs)),
+        dims=layout.dims,
+        chromatic_shift=None,
+        earlier_image=None,
+        rotate=False,
+        skew=str(layout.skew or "none"),
     )
 
 
 def _busy_box(checked: Checked) -> tuple[Box, int]:
     """In the middle frame, around the most detail of the first channel. The number is its best plane in the box."""
     source = checked.source
-    shown, layout, box = source.prepared.shown, source.layout, dict(source.prepared.box)
-    index, shape = source.placement.middle(0), source.placement.frame_shape
+    layout, box = source.layout, dict(source.prepared.box)
+    shown, index, shape = cropped(source.prepared.whole, box), source.placement.middle(0), source.placement.kept_shape
     box |= {axis: box[axis][at : at + 1] for axis, at in index.items() if axis not in ("C", "S")}
     frame = FrameReader(shape, lambda region: shown.read_block(index, region, layout.depth_axis))
     sides, widths = (

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dtgv_cli.arrays.bands import Band, map_bands
-from dtgv_cli.arrays.smoothing import fill
+from dtgv_cli.arrays.smoothing import fill, fill_planes
 from dtgv_cli.camera.bad_pixels import find_hot_pixels
 from dtgv_cli.camera.noise import Noise, NoiseModel, fit_noise_model
 from dtgv_cli.camera.statistics import Statistics, moment_sums
@@ -224,3 +224,5 @@ def _fill_in_place(b: np.ndarray, known: np.ndarray, threads: int) -> None:
 
     if not known.all():
         map_bands(fill_band, b.shape, _FILL_REACH if b.ndim == 2 else 0, threads)
+        if b.ndim == 3:
+            fill_planes(b, known)

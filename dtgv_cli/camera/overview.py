@@ -128,7 +128,9 @@ def _tiles(image: np.ndarray, sides: list[int], share: float, random: np.random.
 def _fill_value(stored: np.ndarray, image: np.ndarray) -> float | None:
     if image is stored:
         return None
-    values = stored[np.isnan(image)]
+    values = stored[np.isnan(image) & ~np.isnan(stored)]
+    if not values.size:
+        return None
     return float(np.quantile(values[:: max(1, len(values) // 4096)], 0.5, method="lower"))
 
 

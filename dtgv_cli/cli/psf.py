@@ -36,7 +36,7 @@ class _Channel:
 
 @click.command("psf", cls=GroupedCommand)
 @click.argument("spec", type=click.Path(readable=False))
-@setting_flags("raw_psf", "pixel_size", "z_step", "dims")
+@setting_flags("raw_psf", "pixel_size", "z_step", "dims", "align")
 @click.option("--like", type=PATH, metavar="IMAGE", help="Take the pixel size, z step and optics from this image.")
 @click.option(
     "--channel", type=click.IntRange(1), metavar="N", help="One channel of that image, or else of SPEC, from 1."
@@ -236,6 +236,8 @@ def _average(picture: "Picture", diameter_um: float | None, settings: Settings) 
     from dtgv_cli.psf.analytic import NO_PIXEL_SIZE, NO_Z_STEP
     from dtgv_cli.psf.beads import average_beads, rejections_in_words
     from dtgv_cli.psf.result import Psf
+    from dtgv_cli.restoration.aligning import line_warnings, plane_warnings
+    from dtgv_cli.restoration.interpolation import aligned_beads
 
     if len(picture.planes) > 1 and not picture.is_volume:
         raise InputError("it holds several stacks; save one of them as a file of its own")
@@ -249,12 +251,20 @@ def _average(picture: "Picture", diameter_um: float | None, settings: Settings) 
     if diameter_um and unknown:
         raise InputError(unknown)
     in_pixels = tuple(diameter_um / step for step in spacing if step) if diameter_um else None
-    average = average_beads(field, picture.saturation, in_pixels, blank_pixels(field))
+    blank, faults = blank_pixels(field), []
+    if settings.align == "auto":
+        field, blank, alignment = aligned_beads(field, blank)
+        faults = [warning.text for warning in (*line_warnings(alignment, True), *plane_warnings(alignment))]
+    average = average_beads(field, picture.saturation, in_pixels, blank)
 
     kernel = average.kernel
     if settings.dims == 2 and kernel.ndim == 3:
         kernel = kernel[len(kernel) // 2] / kernel[len(kernel) // 2].sum()
-    notes = (*average.notes, *([f"the result cannot be fitted to other pixels, since {unknown}"] if unknown else []))
+    notes = (
+        *faults,
+        *average.notes,
+        *([f"the result cannot be fitted to other pixels, since {unknown}"] if unknown else []),
+    )
     psf = Psf(kernel, notes, pixel_size, z_step)
     left_out = rejections_in_words(average.rejected)
     widths = _widths_in_words(np.median(average.widths, axis=0).tolist(), psf, average.widths.std(axis=0).tolist())

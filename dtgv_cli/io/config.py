@@ -134,6 +134,8 @@ def _json_entries(text: str, path: Path) -> list[_Entry] | None:
         pairs += [] if "dims" in dict(pairs) else [("dims", "2")]
         # Those of 0.1.0 and 0.2.0 fitted no aberration, and had one penalty.
         pairs += [] if "penalty" in dict(pairs) else [("aberration", "none"), ("penalty", "linear")]
+        # Those of 0.3.0 and earlier took every voxel to lie where the grid says.
+        pairs += [] if "align" in dict(pairs) else [("align", "none"), ("skew", "none")]
         if '"coma_waves"' not in text:
             # Until reports had this field, the fit knew only the spherical terms.
             pairs = _JsonObject(

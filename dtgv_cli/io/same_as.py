@@ -67,7 +67,7 @@ def repeating(report: Report, settings: Settings) -> Settings:
         settings = replace(
             settings,
             psf=_specs(report, used.psf, lambda spec: str(places[spec])),
-            **{name: getattr(used, name) for name in ("pixel_size", "z_step", "gain")},
+            **{name: getattr(used, name) for name in ("pixel_size", "z_step", "gain", "align", "skew")},
             dims=report.content.get("dims", 2),
             aberration="none",
             strength=1.0,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from dtgv_cli.arrays.smoothing import smooth
 from dtgv_cli.camera.observation import Observation
 from dtgv_cli.camera.residual import pixel_variance
 from dtgv_cli.direction.overall import Direction, global_direction, unit_vector
+from dtgv_cli.model.alignment import Alignment
 from dtgv_cli.model.blur import Blur
 from dtgv_cli.model.grid import Grid
 from dtgv_cli.model.out_of_field import OutOfFieldLight
@@ -19,6 +20,7 @@ from dtgv_cli.model.pooling import pooled
 from dtgv_cli.model.problem import DataTerm, Problem, Schedule, Tikhonov
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.model.regulariser import Regulariser, z_scale_of
+from dtgv_cli.model.shifts import Band
 
 # Below this ratio of signal to noise the start is smoother, since a low λ takes long to remove the start's noise.
 _SIGNAL_TO_NOISE_OF_SHARP_START = 0.6
@@ -37,6 +39,7 @@ class FramePart:
     out_of_field: OutOfFieldLight | None = None
     bins: tuple[int, ...] = (1, 1, 1)
     """Each voxel of the observation is the mean of a box of so many of the frame's."""
+    alignment: Alignment = field(default_factory=Alignment)
 
 
 def build_problem(
@@ -76,7 +79,9 @@ def build_problem(
     elif recipe.preset.follows_noise:
         schedule = replace(schedule, most_contrast=_most_contrast(observation))
     field_noise = 1 / math.sqrt(statistics.photons) if recipe.preset.weighs_confidence else None
-    return Problem(data, blur, grid, parameters.lam, regulariser, start, schedule, statistics, tikhonov, field_noise)
+    problem = Problem(data, blur, grid, parameters.lam, regulariser, start, schedule, statistics, tikhonov, field_noise)
+    problem = replace(problem, shifts=part.alignment.shifts(part.corner, b.shape, part.bins))
+    return _along(band, problem) if (band := part.alignment.band(part.corner[0], b.shape)) else problem
 
 
 def open_grid(
@@ -111,6 +116,17 @@ def unless_typed(found: Direction, recipe: Recipe) -> Direction:
     if not recipe.angles:
         return replace(found, orientation_tensor=None)
     return Direction(recipe.angles[0], found.coherence, recipe.angles[1] if recipe.angles[1:] else None)
+
+
+def _along(band: Band, problem: Problem) -> Problem:
+    """The problem of a stage scan, from that of its planes as they were recorded."""
+    recorded, grid, first_u = problem.grid, band.grid(problem.grid), problem.start
+    b, weight = (band.wound(recorded.filled(one, grid.image_shape)) for one in (problem.data.b, problem.data.weight))
+
+    def start() -> np.ndarray:
+        return grid.continued(band.wound(first_u()[grid.inside]))
+
+    return replace(problem, data=replace(problem.data, b=b, weight=weight), grid=grid, start=start, band=band)
 
 
 def _regulariser(

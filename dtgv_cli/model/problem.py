@@ -18,11 +18,12 @@ import scipy
 
 from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.camera.statistics import Statistics
-from dtgv_cli.model.blur import Blur
+from dtgv_cli.model.blur import Blur, BlurOperator
 from dtgv_cli.model.grid import Grid
 from dtgv_cli.model.parameters import Parameters
 from dtgv_cli.model.plane_field import plane_field
 from dtgv_cli.model.regulariser import DirectionField, Regulariser
+from dtgv_cli.model.shifts import Band, ShiftedOperator, Shifts
 from dtgv_cli.model.volume_field import volume_field
 
 
@@ -95,11 +96,23 @@ class Problem:
     tikhonov: Tikhonov = field(default_factory=Tikhonov)
     field_noise: float | None = None
     """Of a plane: the σ of the noise that a direction must stand clear of to be followed."""
+    shifts: Shifts | None = None
+    """The S that follows the blur, where rows or planes were measured beside their place."""
+    band: Band | None = None
+    """Where the planes of a stage scan lie on the grid. `data` holds them there."""
+
+    def operator(self, space: ArraySpace) -> BlurOperator:
+        blur = self.blur.operator(self.grid, space)
+        return ShiftedOperator(blur, self.shifts) if self.shifts else blur
+
+    def as_recorded(self, image: np.ndarray) -> np.ndarray:
+        """From the grid's image to the voxels of the observation."""
+        return self.band.unwound(image) if self.band else image
 
     def objective(self, u: np.ndarray, w: np.ndarray | None = None) -> float:
         """For a u on the whole grid. Only the paper's stencil has the vector field w."""
         u, inside = np.maximum(u, 0, dtype=np.float64), self.grid.inside
-        blurred = self.blur.operator(self.grid, ArraySpace(u.dtype)).forward(u)[inside]
+        blurred = self.operator(ArraySpace(u.dtype)).forward(u)[inside]
         unevenness = float(np.sum((self.regulariser.penalised(u[inside]) - self.tikhonov.level) ** 2))
         fit = self.data.value(blurred) + self.tikhonov.weight / 2 * unevenness
         return self.lam * fit + self.regulariser.value(self.grid, u, w)

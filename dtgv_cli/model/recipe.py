@@ -79,6 +79,12 @@ class Recipe:
     models_camera: bool
     """Whether the data term follows read noise and even noise, and offsets by row or column are removed."""
     noise: EarlierNoise | None
+    seeks_misalignment: bool
+    aligns: bool
+    """Whether rows that are out of line, and stray margins, are corrected, and not only warned of."""
+    aligns_planes: bool
+    shear: tuple[float, float] | None
+    """Of a stage scan: how many pixels further along y and x each plane lies than the one before it."""
 
     periodic: bool
     centred: bool
@@ -128,6 +134,8 @@ class Recipe:
             linear_preset = _preset_of_linear_plane(settings, centred)
         has_shift = bool(earlier and earlier.noise and earlier.noise.shift)
 
+        aligns = settings.align == "auto" and has_own_model and settings.boundary == "open" and not keeps_its_result
+
         direction = (earlier and earlier.direction) or settings.direction
         angles = () if isinstance(direction, str) else tuple(np.atleast_1d(direction).tolist())
         kind = _unless_auto(direction) if isinstance(direction, str) else "fixed"
@@ -142,6 +150,10 @@ class Recipe:
             no_data=settings.no_data,
             saturation=settings.saturation,
             models_camera=square_root or has_shift or (has_own_model and release == "0.4"),
+            seeks_misalignment=settings.align == "auto",
+            aligns=aligns,
+            aligns_planes=aligns and dims == 3,
+            shear=None,
             periodic=settings.boundary == "periodic",
             centred=centred,
             alphas=settings.alphas,
@@ -170,6 +182,13 @@ class Recipe:
     def finds_hot_pixels(self) -> bool:
         """The paper's algorithm, which a typed ρ selects, takes every pixel as it is."""
         return self.rho is None
+
+    def for_one_plane(self) -> Self:
+        return replace(self, dims=2, z_ratio=1.0, angles=self.angles[:1], aligns_planes=False, fits_aberration=False)
+
+    def for_stage_scan(self, shear: tuple[float, float]) -> Self:
+        """The model of the aberration has its cover slip parallel to the planes, which a stage scan's is not."""
+        return replace(self, shear=shear, fits_aberration=False)
 
     def with_square_root(self) -> Self:
         return replace(self, square_root=True, centred=True, rho=None, preset=DEFAULT)

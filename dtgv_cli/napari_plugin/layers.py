@@ -66,6 +66,10 @@ def show_result(viewer: Any, layer: Any, origin: Origin, result: Result, box: di
         own = next((one for one in _images(viewer) if origin.channel_of(one) == channel), None)
         like, name = (layer, f"{layer.name}, {channel.name}") if own is None else (own, own.name)
         name, geometry = name if origin.path else layer.name, _geometry(like, offset)
+        if result.skew:
+            # Deskewed planes lie closer together than the stage's steps.
+            closer = abs(np.sin(np.radians(result.skew["degrees"])))
+            geometry["scale"] = geometry["scale"] * np.where(np.array(origin.axes) == "Z", closer, 1)
         # The first channel hides the input, and the others add their light to it.
         blending = "translucent_no_depth" if is_first else "additive"
         look = {"colormap": "gray" if own is None and origin.path else like.colormap, "blending": blending}

@@ -1,1 +1,1 @@
-"""Brings the channels of a result into register: beads give each channel's chromatic shift, and it is resampled."""
+"""What is out of register: a scanner's rows, a stack's planes, a stage scan, and the colours of the channels."""

@@ -66,6 +66,12 @@ def _image(facts: Mapping[str, Any]) -> str:
     parts.append(f"pixels of {_with_unit(size[::-1])}" if size else "no pixel size")
     if step or "Z" in facts["axes"]:
         parts.append(f"z step {_with_unit([step])}" if step else "no z step")
+    if skew := facts["skew"]:
+        shape, done = "×".join(map(str, skew["shape"])), "deskewed" + " and rotated" * skew["rotated"]
+        parts.append(
+            f"a stage scan at {skew['degrees']:g}° along {skew['axis']} that is {done} "
+            f"to {shape} with planes {_with_unit([skew['z_step_um']])} apart"
+        )
     has_planes = any(n > 1 for axis, n in zip(facts["axes"], facts["shape"], strict=True) if axis in "ZQI")
     parts += ["as a volume"] if facts["dims"] == 3 else ["plane by plane"] * has_planes
     return ", ".join(parts)

@@ -113,11 +113,13 @@ class PreviewPanel:
         colour: Colour | None = None,
         recorded: Pixels | None = None,
         merge_window: Window | None = None,
+        aligned: Pixels | None = None,
     ) -> Self:
         """The row for a plane or a volume. `spacing` is in µm along each axis. `warnings` replace those of the result.
 
         A `psf` that changes with depth gives the kernel for a plane. The projection of the input is that of `recorded`,
         if `observed` was moved into register. All channels share the `merge_window` as their projections' detail.
+        The residual is that of `aligned`, if rows or planes of `observed` lie beside their place in the result.
         """
         restored, shape = result.image, tuple(observed.shape)
         pixel_size = spacing[-1] if spacing else None
@@ -149,7 +151,7 @@ class PreviewPanel:
             projections = before, Views.of(maximum_projection(restored), detail, _LARGE_SIDE)
         residual = np.full((1, 1), np.nan)
         if cut.z is None or shape[0] >= _MIN_PLANES_FOR_RESIDUAL:
-            residual = normalised_residual(observed, restored, kernel, background, _SMALL_SIDE // 2, cut.z)
+            residual = normalised_residual(aligned or observed, restored, kernel, background, _SMALL_SIDE // 2, cut.z)
         return cls(
             title,
             shape,

@@ -1,13 +1,16 @@
 """What is chosen once for a channel, and then holds for each of its frames."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from dtgv_cli.camera.observation import Camera
 from dtgv_cli.common.notices import Notice
+from dtgv_cli.model.alignment import Alignment
 from dtgv_cli.model.blur import Blur
 from dtgv_cli.model.parameters import Candidate, Parameters, intensity_factor
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.result import Psf
+from dtgv_cli.restoration.single_plane import SinglePlane
+from dtgv_cli.restoration.stage_scan import ScannedConvolution
 from dtgv_cli.restoration.summary import FrameSummary
 from dtgv_cli.solver.blurs.convolution import Convolution
 from dtgv_cli.solver.blurs.rings import Rings
@@ -24,6 +27,10 @@ class ChannelModel:
     candidates: tuple[Candidate, ...] = ()
     """Empty where the settings left nothing to choose."""
     warnings: tuple[Notice, ...] = ()
+    lines: Alignment = field(default_factory=Alignment)
+    """The offset of the rows, and the margins, that are corrected in each frame."""
+    single_plane: SinglePlane | None = None
+    """Where its volumes hold one exposure each. All the rest is then that of a plane."""
 
     @property
     def penalty(self) -> str:
@@ -38,4 +45,6 @@ class ChannelModel:
 
 def blur_of(psf: Psf, recipe: Recipe) -> Blur:
     """A scene that wraps around has no depth, so it gets the kernel of its middle plane."""
+    if recipe.shear:
+        return ScannedConvolution(psf.kernel, recipe.shear)
     return Rings(psf.transfer) if psf.transfer and not recipe.periodic else Convolution(psf.kernel)

@@ -11,13 +11,16 @@ from dtgv_cli.camera.noise import Noise, NoiseModel, measure_noise
 from dtgv_cli.camera.observation import Camera
 from dtgv_cli.camera.stripes import Stripes, find_stripes
 from dtgv_cli.common.notices import Notice
+from dtgv_cli.model.alignment import Alignment
 from dtgv_cli.model.out_of_field import coarse_bins
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.result import Psf
+from dtgv_cli.restoration.aligning import alignment_of, line_warnings, lines_in
 from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
 from dtgv_cli.restoration.diagnostics import camera_warnings, stripe_warnings
 from dtgv_cli.restoration.examination import Examination
 from dtgv_cli.restoration.frame import Frame, Progress
+from dtgv_cli.restoration.single_plane import SinglePlane
 from dtgv_cli.restoration.summary import FrameSummary
 from dtgv_cli.selection.aberration import FittedOptics
 from dtgv_cli.selection.mirror import check_psf_direction
@@ -36,14 +39,24 @@ class Chooser:
     """What the recipe gives is kept, and the rest is found. Nothing is read until it is needed."""
 
     def __init__(
-        self, frames: Sequence[Callable[[], Frame]], psf: Psf, background: float | str, gain: float | str
+        self,
+        frames: Sequence[Callable[[], Frame]],
+        psf: Psf,
+        background: float | str,
+        gain: float | str,
+        single_plane: SinglePlane | None = None,
+        first_plane: int = 0,
     ) -> None:
+        """With a `single_plane`, the frames and the PSF are that plane's. Messages count from `first_plane`."""
+        self._single_plane, self._first_plane = single_plane, first_plane
+        self._alignments: dict[int, Alignment] = {}
         self._frames, self._psf, self._given = frames, psf, (background, gain)
         self._frame = frames[len(frames) // 2]()
         self._summaries: dict[tuple[int, str | None], FrameSummary] = {}
 
     def choose(self, aberration: FittedOptics | None, backend: Backend, progress: Progress | None) -> ChannelModel:
         camera, recipe = self._camera, self._recipe
+        aberration = None if self._single_plane else aberration
         psf = aberration.applied_to(self._psf) if aberration else self.estimated_psf(backend)
         patches, blur = cache(partial(self._patches, psf, backend)), blur_of(psf, recipe)
         # The frames of a series must compare, which only the square-root penalty gives. The Tikhonov term needs it too.
@@ -53,14 +66,17 @@ class Chooser:
         warnings = self._warnings(psf, patches, backend, found.warnings)
         parameters = replace(found.parameters, lam=found.parameters.lam * recipe.strength)
         intensity = found.intensity or self._earlier_intensity
-        return ChannelModel(parameters, camera, psf, found.square_root, intensity, found.candidates, warnings)
+        model = ChannelModel(parameters, camera, psf, found.square_root, intensity, found.candidates, warnings)
+        return replace(model, lines=self._mended_lines, single_plane=self._single_plane)
 
     def examine(self, backend: Backend) -> Examination:
         """All that `choose` would find of the camera and the PSF, with no search and no summary of a frame."""
         camera, psf = self._camera, self.estimated_psf(backend)
         patches = cache(lambda: self._sample.patches(psf.kernel.shape, partial(self._frame.levels, camera=camera)))
         warnings = self._warnings(psf, patches, backend)
-        return Examination(psf, camera, self._noise.offset() if self._noise else None, warnings)
+        offset = self._noise.offset() if self._noise else None
+        alignments = {position: self._aligned(position).alignment for position in self._sample.overviews}
+        return Examination(psf, camera, offset, warnings, self._mended_lines, alignments, self._single_plane)
 
     def estimated_psf(self, backend: Backend) -> Psf:
         if self._psf.source != "estimated":
@@ -70,6 +86,8 @@ class Chooser:
 
     def evidence(self, backend: Backend) -> Evidence | None:
         """The patch with the most to show, under the ideal optics."""
+        if self._single_plane:
+            return None
         patch = min(self._patches(self._psf, backend), key=lambda patch: patch.weight)
         return Evidence(patch, self._psf) if patch.statistics and patch.statistics.spread else None
 
@@ -88,6 +106,8 @@ class Chooser:
         images = [overview.sample for overview in self._sample.overviews.values()]
         warnings = (*camera_warnings(images, self._noise, camera, recipe, psf.kernel), *of_search)
         warnings += stripe_warnings(self._stripes, camera.stripes is not None, recipe)
+        warnings += (*line_warnings(self._lines, recipe.aligns),)
+        warnings += (self._single_plane.notice(self._first_plane),) if self._single_plane else ()
         if psf.source != "estimated" and psf.kernel.size > 1 and not recipe.repeats_a_run:
             warnings += check_psf_width(psf, patches(), recipe, backend)
             warnings += check_psf_direction(psf, patches, recipe, backend)
@@ -107,41 +127,72 @@ class Chooser:
             return recipe.lam_intensity * own.gain / recipe.noise.gain
         return recipe.lam_intensity
 
-    def _sample_without(self, stripes: Stripes | None) -> Sample:
-        frames = self._frames
+    def _sample_of(self, frame_at: Callable[[int], Frame]) -> Sample:
         return Sample(
-            lambda position, region: frames[position]().without(stripes).measured(region),
-            lambda position: frames[position]().without(stripes).overview(),
-            len(frames),
+            lambda position, region: frame_at(position).measured(region),
+            lambda position: frame_at(position).overview(),
+            len(self._frames),
             self._frame.shape,
+            lambda position: frame_at(position).alignment,
         )
+
+    def _aligned(self, position: int) -> Frame:
+        """Without its stripes too."""
+        frame = self._frames[position]().without(self._removed_stripes)
+        if position not in self._alignments:
+            self._alignments[position] = alignment_of(frame, self._mended_lines, self._psf)
+        return frame.with_alignment(self._alignments[position])
 
     @cached_property
     def _striped_sample(self) -> Sample:
-        return self._sample_without(None)
+        return self._sample_of(lambda position: self._frames[position]())
 
     @cached_property
     def _sample(self) -> Sample:
-        return self._sample_without(self._removed_stripes) if self._removed_stripes else self._striped_sample
+        has_faults = any(self._aligned(position).alignment.has_faults for position in self._striped_sample.overviews)
+        return self._sample_of(self._aligned) if self._removed_stripes or has_faults else self._striped_sample
 
     @property
     def _removed_stripes(self) -> Stripes | None:
         return self._stripes if self._frame.recipe.models_camera else None
 
-    @cached_property
+    @property
     def _stripes(self) -> Stripes | None:
+        return self._stripes_and_lines[0]
+
+    @property
+    def _lines(self) -> Alignment:
+        return self._stripes_and_lines[1]
+
+    @property
+    def _mended_lines(self) -> Alignment:
+        return self._lines if self._frame.recipe.aligns else Alignment()
+
+    @cached_property
+    def _stripes_and_lines(self) -> tuple[Stripes | None, Alignment]:
         """They are found in whole planes, so that all blocks and frames of the channel get the same."""
+        planes = self._whole_planes()
+        if not self._frame.recipe.seeks_misalignment:
+            return find_stripes(planes), Alignment()
+        # Stray light would pass for offsets by row. Offsets by column, in turn, would hide that the rows are apart.
+        lines, whole = lines_in(planes), (slice(None),) * planes.ndim
+        inner = Alignment(margins=lines.margins if self._frame.recipe.aligns else (0, 0))
+        if stripes := find_stripes(inner.masked(planes, planes.shape, whole)):
+            lines = replace(lines, row_offset=lines_in(map(stripes.removed_from, planes)).row_offset)
+        return stripes, lines
+
+    def _whole_planes(self) -> np.ndarray:
         overviews, (*depth, height, width) = self._striped_sample.overviews, self._frame.shape
         if not depth:
             planes = [overview.sample for overview in overviews.values()]
-            return find_stripes(np.stack(planes) if len(planes) > 1 else planes[0])
+            return np.stack(planes) if len(planes) > 1 else planes[0][None]
         count = math.ceil(min(_MOST_STRIPE_PLANES, _MOST_STRIPE_VOXELS / (height * width)) / len(overviews))
         planes = [
             self._frames[position]().measured((slice(z, z + 1), slice(0, height), slice(0, width)), overview.fill)
             for position, overview in overviews.items()
             for z in np.unique((2 * np.arange(count) + 1) * depth[0] // (2 * count)).tolist()
         ]
-        return find_stripes(np.concatenate(planes))
+        return np.concatenate(planes)
 
     @cached_property
     def _noise(self) -> Noise | None:
@@ -161,7 +212,7 @@ class Chooser:
 
     def _summary(self, position: int, psf: Psf, backend: Backend) -> FrameSummary:
         if (position, psf.spec) not in self._summaries:
-            frame, overview = self._frames[position]().without(self._camera.stripes), self._sample.overviews[position]
+            frame, overview = self._aligned(position), self._sample.overviews[position]
             self._summaries[position, psf.spec] = frame.summary(self._camera, psf, backend, overview)
         return self._summaries[position, psf.spec]
 

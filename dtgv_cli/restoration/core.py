@@ -20,14 +20,16 @@ from typing import TypeVar
 
 from dtgv_cli.camera.pattern import DarkFrame
 from dtgv_cli.psf.result import Psf
+from dtgv_cli.restoration.aligning import alignment_of
 from dtgv_cli.restoration.blocks import Block, halved
 from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
 from dtgv_cli.restoration.choosing import Chooser
 from dtgv_cli.restoration.examination import MAX_WHOLE_VOXELS, Examination, SampledFrame
 from dtgv_cli.restoration.frame import Frame, Part, Progress
-from dtgv_cli.restoration.joining import Joined
+from dtgv_cli.restoration.joining import Joined, JoinedErrorOfPlane
 from dtgv_cli.restoration.layout import Channel, Index, Layout
 from dtgv_cli.restoration.memory_plan import MemoryPlan
+from dtgv_cli.restoration.single_plane import find_single_plane
 from dtgv_cli.restoration.summary import FrameSummary
 from dtgv_cli.restoration.uncertainty import ErrorPart, JoinedError, error_of_block
 from dtgv_cli.selection.aberration import FittedOptics
@@ -97,8 +99,10 @@ class Restoration:
         return math.prod(self.layout.frame_shape) * (_VOXEL_WORK if self.layout.depth_axis else 1.0)
 
     def memory_plan(self, channel: Channel, psf: Psf | None = None) -> MemoryPlan:
-        blur = blur_of(psf or channel.psf, channel.recipe)
-        return MemoryPlan(self.layout.frame_shape, blur, channel.recipe, self.room.device)
+        """The PSF of a volume's single plane has two axes, and gets the plan of a plane."""
+        psf = psf or channel.psf
+        recipe = channel.recipe if psf.kernel.ndim == self.layout.dims else channel.recipe.for_one_plane()
+        return MemoryPlan(self.layout.frame_shape[-recipe.dims :], blur_of(psf, recipe), recipe, self.room.device)
 
     def blocks(self, channel: Channel, psf: Psf | None = None) -> list[Block]:
         """They are the same for each frame. `psf` is the one that was chosen, in place of the one that was given."""
@@ -109,7 +113,7 @@ class Restoration:
     ) -> FrameSummary:
         with backend.naming_memory_errors():
             known = self._known_summary(channel, frame, model)
-            return known or self.layout.frame(frame, model).summary(model.camera, model.psf, backend)
+            return known or self._aligned(channel, frame, model).summary(model.camera, model.psf, backend)
 
     def restore_block(
         self,
@@ -137,7 +141,12 @@ class Restoration:
         return self._parts(error_of_block, channel, frame, block, model, summary, backend, progress)
 
     def join(self, frame: Index, model: ChannelModel, parts: Sequence[Part]) -> Joined:
-        return Joined(self.layout.frame(frame), model, parts, self.layout.kept, self.layout.origin)
+        recorded = self.layout.frame(frame).only(model.single_plane).with_alignment(parts[0].summary.alignment)
+        return Joined(recorded, model, parts, self.layout.kept, self.layout.origin)
+
+    def join_error(self, model: ChannelModel, parts: Sequence[ErrorPart]) -> JoinedError:
+        shape, plane = self.layout.frame_shape, model.single_plane
+        return JoinedErrorOfPlane(shape[1:], parts, plane) if plane else JoinedError(shape, parts)
 
     def restore_frame(
         self,
@@ -160,7 +169,7 @@ class Restoration:
         progress: Progress | None = None,
     ) -> JoinedError:
         parts = self._of_all_blocks(self.error_of_block, channel, frame, model, backend, progress)
-        return JoinedError(self.layout.frame_shape, parts)
+        return self.join_error(model, parts)
 
     def _of_all_blocks(
         self,
@@ -196,13 +205,19 @@ class Restoration:
             summary = self.summarise(channel, frame, model, backend)
         try:
             with backend.naming_memory_errors():
-                return [work(self.layout.frame(frame, model), block, model, summary, backend, progress)]
+                return [work(self._aligned(channel, frame, model, summary), block, model, summary, backend, progress)]
         except OutOfDeviceMemory:
             if not (halves := halved(block, blur_of(model.psf, channel.recipe), channel.recipe.periodic)):
                 raise
         # The halves begin only here, since the error's traceback holds on to the arrays of the failed solve.
         of_half = partial(self._parts, work, channel, frame)
         return [part for half in halves for part in of_half(half, model, summary, backend, progress)]
+
+    def _aligned(
+        self, channel: Channel, index: Index, model: ChannelModel, summary: FrameSummary | None = None
+    ) -> Frame:
+        frame = self.layout.frame(index, model).only(model.single_plane)
+        return frame.with_alignment(summary.alignment if summary else alignment_of(frame, model.lines, channel.psf))
 
     def _chooser_of(self, channel: Channel) -> Chooser:
         """The last one is kept, since the fit, the search and the solve of a frame share its summary."""
@@ -211,9 +226,14 @@ class Restoration:
         return self._chooser[1]
 
     def _new_chooser(self, channel: Channel, view: Callable[[Frame], Frame] = lambda frame: frame) -> Chooser:
-        frames = [partial(lambda index: view(self.layout.frame(index)), index) for index in channel.frames]
+        layout, psf, plane = self.layout, channel.psf, None
+        if channel.recipe.aligns_planes and not layout.scan:
+            plane = find_single_plane((layout.frame(index).read for index in channel.frames), layout.frame_shape)
+        if plane:
+            psf, view = channel.load_plane_psf(), partial(Frame.only, plane=plane)
+        frames = [partial(lambda index: view(layout.frame(index)), index) for index in channel.frames]
         background = channel.background.level if isinstance(channel.background, DarkFrame) else channel.background
-        return Chooser(frames, channel.psf, background, channel.gain)
+        return Chooser(frames, psf, background, channel.gain, plane, layout.origin[0])
 
     def _known_summary(self, channel: Channel, frame: Index, model: ChannelModel) -> FrameSummary | None:
         if self._chooser is None or self._chooser[0] != channel.number:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from dtgv_cli.camera.overview import Overview, measured
 from dtgv_cli.camera.pattern import DarkFrame, without_pattern
 from dtgv_cli.camera.residual import residual_sums
 from dtgv_cli.camera.stripes import Stripes
+from dtgv_cli.model.alignment import Alignment
 from dtgv_cli.model.build import FramePart, build_problem, main_direction
 from dtgv_cli.model.plane_field import CELL
 from dtgv_cli.model.recipe import Correction, Recipe
@@ -23,6 +24,7 @@ from dtgv_cli.restoration.channel_model import ChannelModel, blur_of
 from dtgv_cli.restoration.corrections import corrected
 from dtgv_cli.restoration.diagnostics import BadPixels
 from dtgv_cli.restoration.result import FIELD_STEP, squared_error
+from dtgv_cli.restoration.single_plane import SinglePlane
 from dtgv_cli.restoration.summary import FrameSummary, summarise_volume
 from dtgv_cli.solver.backends import Backend
 from dtgv_cli.solver.solve import Solution, solve
@@ -64,6 +66,18 @@ class Frame:
     recipe: Recipe
     full_scale: float | None = None
     read_truth: Callable[[Region], np.ndarray] | None = None
+    alignment: Alignment = field(default_factory=Alignment)
+
+    def only(self, plane: SinglePlane | None) -> "Frame":
+        """The one real plane of a volume, if it has but one."""
+        if plane is None:
+            return self
+        read, truth = partial(plane.picked, self.read), self.read_truth and partial(plane.picked, self.read_truth)
+        return replace(self, read=read, read_truth=truth, shape=self.shape[1:], recipe=self.recipe.for_one_plane())
+
+    def with_alignment(self, alignment: Alignment) -> "Frame":
+        """Its `read` moves rows and planes by whole pixels. A camera's pattern must be taken out before this."""
+        return replace(self, read=partial(alignment.placed, self.read, self.shape), alignment=alignment)
 
     def without(self, pattern: DarkFrame | Stripes | None) -> "Frame":
         if pattern is None:
@@ -72,10 +86,14 @@ class Frame:
 
     def measured(self, region: Region, fill: float | None = None) -> np.ndarray:
         """With NaN where there is no data."""
-        return measured(self.read(region), self.recipe.no_data, fill)
+        return self.alignment.masked(measured(self.read(region), self.recipe.no_data, fill), self.shape, region)
+
+    def weighted(self, region: Region) -> np.ndarray:
+        """As it is stored, but with NaN where the alignment gives no weight."""
+        return self.alignment.masked(self.read(region), self.shape, region)
 
     def overview(self) -> Overview:
-        return Overview.of(self.read, self.shape, self.recipe.no_data)
+        return Overview.of(self.weighted, self.shape, self.recipe.no_data)
 
     def levels(self, overview: Overview, camera: Camera) -> Levels:
         return overview.levels(camera, self.recipe, self.full_scale)
@@ -85,10 +103,12 @@ class Frame:
         levels = self.levels(overview, camera)
         if len(self.shape) == 3:
             blur = blur_of(psf, recipe)
-            return summarise_volume(self.measured, self.shape, overview, levels, psf.kernel, blur, recipe, backend)
+            return summarise_volume(
+                self.measured, self.shape, overview, levels, psf.kernel, blur, recipe, backend, self.alignment
+            )
         observation = observe(overview.sample, recipe, psf.kernel, levels, threads=backend.threads)
         direction = main_direction(observation.b, recipe, backend.threads)
-        return FrameSummary(levels, observation.statistics, direction, overview.fill)
+        return FrameSummary(levels, observation.statistics, direction, overview.fill, alignment=self.alignment)
 
     def restore(
         self,
@@ -103,18 +123,19 @@ class Frame:
         recipe, threads = self.recipe, backend.threads
         stored = self._read_around(block)
         pixels = measured(stored, recipe.no_data, summary.fill if summary else None)
+        no_data = None if pixels is stored else np.isnan(pixels) & np.isfinite(stored)
+        pixels = self.alignment.masked(pixels, self.shape, tuple(slice(span.start, span.stop) for span in block.spans))
         levels = summary.levels if summary else self.levels(Overview.whole(pixels), model.camera)
         statistics = summary.statistics if summary else None
         observation = observe(pixels, recipe, model.psf.kernel, levels, statistics=statistics, threads=threads)
         summary = summary or FrameSummary(
-            levels, observation.statistics, main_direction(observation.b, recipe, threads)
+            levels, observation.statistics, main_direction(observation.b, recipe, threads), alignment=self.alignment
         )
         corner = tuple(span.start for span in block.spans)
         if split:
             observation = split(pixels, observation)
         if summary.out_of_field:
             observation.divide_by_illumination(summary.out_of_field.illumination[corner[0] :][: len(pixels)])
-        no_data = None if pixels is stored else np.isnan(pixels) & np.isfinite(stored)
         bad = BadPixels.of(stored, no_data, observation, block)
         del stored, pixels
 
@@ -143,17 +164,17 @@ class Frame:
                 errors.append(squared_error(kept(so_far), truth))
 
         return_freed_memory()
-        where = FramePart(corner, block.whole, summary.direction, summary.out_of_field)
+        where = FramePart(corner, block.whole, summary.direction, summary.out_of_field, alignment=self.alignment)
         problem = build_problem(observation, blur, model.parameters_for(summary), recipe, where, threads)
         solution = solve(problem, backend, observer=observer)
 
         solution.release()
         # Without blur, what a solve has left between u and v can be larger than the noise, and must show.
         u, blurred = solution.u, solution.predicted() if observation.is_denoising else solution.blurred
-        field = solution.problem.regulariser.followed_field
-        field_deg = _thinned(field.azimuth, block) if field else None
+        followed = solution.problem.regulariser.followed_field
+        field_deg = _thinned(followed.azimuth, block) if followed and not recipe.shear else None
         part = replace(part, iterations=solution.iterations, converged=solution.converged, field_deg=field_deg)
-        del problem, solution, field
+        del problem, solution, followed
 
         if (noise := observation.noise) and not noise.is_hidden:
             part = replace(part, residual=residual_sums(observation, blurred, noise, owned))

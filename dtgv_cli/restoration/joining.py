@@ -10,11 +10,14 @@ from dtgv_cli.camera.flux import flux_factor
 from dtgv_cli.camera.observation import is_denoising
 from dtgv_cli.common.notices import Notice, as_fields
 from dtgv_cli.direction.overall import wrap_degrees
+from dtgv_cli.restoration.aligning import alignment_fields, plane_warnings
 from dtgv_cli.restoration.blocks import mixed
 from dtgv_cli.restoration.channel_model import ChannelModel
 from dtgv_cli.restoration.diagnostics import pixel_warnings, residual_warnings
 from dtgv_cli.restoration.frame import Frame, Part
 from dtgv_cli.restoration.result import FIELD_STEP, Result, measure
+from dtgv_cli.restoration.single_plane import SinglePlane
+from dtgv_cli.restoration.uncertainty import ErrorPart, JoinedError
 
 
 class Joined:
@@ -26,7 +29,9 @@ class Joined:
     def __init__(
         self, frame: Frame, model: ChannelModel, parts: Sequence[Part], kept: Region, origin: tuple[int, ...]
     ) -> None:
-        self._frame, self._parts, self._kept, self._origin = frame, parts, kept, origin
+        dims, self._single_plane = len(kept), model.single_plane
+        self._frame, self._parts = frame, parts
+        self._kept, self._origin = kept[-len(frame.shape) :], origin[-len(frame.shape) :]
         self._background = model.camera.background
         # A typed λ, or a low strength, may smooth as much as it likes.
         self._is_judged = model.intensity is not None and frame.recipe.strength >= 1
@@ -40,14 +45,17 @@ class Joined:
         )
         self._image: np.ndarray | None = None
         if fits:
-            self._image = self.read(tuple(slice(0, side) for side in frame.shape))
+            self._image = self._read(tuple(slice(0, side) for side in frame.shape))
         theta_deg, elevation_deg = wrap_degrees(direction.theta_deg), direction.elevation_deg
-        if len(frame.shape) == 3:
+        if dims == 3:
             # Followed the other way, a fibre that rises falls.
             elevation_deg = (elevation_deg or 0.0) * (-1) ** round((theta_deg - direction.theta_deg) / 180)
         metrics = frame.read_truth and measure(self._planes, model.camera.background, parts[0].squared_errors)
         self.residual_sums: np.ndarray = np.sum([part.residual for part in parts], axis=0)
         self.devices = {part.device for part in parts if part.iterations}
+        has_field = not (self._single_plane or frame.recipe.shear)
+        alignment = alignment_fields(frame.alignment, range(kept[0].stop)[kept[0]] if dims == 3 else None, origin[0])
+        alignment["single_plane"] = self._single_plane and origin[0] + self._single_plane.planes[0]
         self.result = Result(
             image=np.empty((0, 0, 0), np.float32) if self._image is None else self._image,
             lam=model.parameters_for(parts[0].summary).lam,
@@ -59,11 +67,12 @@ class Joined:
             converged=all(part.converged for part in parts),
             seconds=sum(part.seconds for part in parts),
             tiles=len(parts),
-            field_deg=self._field_deg() if parameters.direction == "local" and fits else None,
+            field_deg=self._field_deg() if parameters.direction == "local" and fits and has_field else None,
             candidates=model.candidates,
             metrics=metrics,
             elevation_deg=None if parameters.direction == "none" else elevation_deg,
-            dims=len(frame.shape),
+            dims=dims,
+            alignment=alignment,
             residual=self.residual,
             **as_fields(self._warnings()),
         )
@@ -77,7 +86,7 @@ class Joined:
         """The sums of the result, and of the input without its background, over the pixels that were measured."""
         sums, has_copies = np.zeros(2), any(part.bad.no_data for part in self._parts)
         for region in self._kept_planes():
-            restored, observed = self.read(region), self._frame.read(region)
+            restored, observed = self._read(region), self._frame.weighted(region)
             known = np.isfinite(observed) & (restored != observed) if has_copies else np.isfinite(observed)
             sums += [pixels.sum(dtype=np.float64, where=known) for pixels in (restored, observed)]
             sums[1] -= self._background * np.count_nonzero(known)
@@ -85,6 +94,9 @@ class Joined:
 
     def read(self, region: Region) -> np.ndarray:
         """float32, in the input's units. The slices have no steps."""
+        return self._single_plane.spread(self._read, region) if self._single_plane else self._read(region)
+
+    def _read(self, region: Region) -> np.ndarray:
         if self._image is not None:
             return self._image[region]
         region = tuple(slice(*part.indices(side)[:2]) for part, side in zip(region, self._frame.shape, strict=True))
@@ -109,7 +121,7 @@ class Joined:
         assert frame.read_truth is not None
         for region in self._kept_planes():
             restored, observed, truth = (
-                planes_of(read(region))[0] for read in (self.read, frame.read, frame.read_truth)
+                planes_of(read(region))[0] for read in (self._read, frame.read, frame.read_truth)
             )
             yield restored, observed, truth
 
@@ -135,8 +147,20 @@ class Joined:
         pedestal = 0.0 if self._is_even else max(part.pedestal for part in parts)
         saturation = parts[0].summary.levels.saturation
         yield from pixel_warnings([part.bad for part in parts], pedestal, saturation, self._origin)
+        yield from plane_warnings(self._frame.alignment, self._origin[0])
         if not all(part.converged for part in parts):
             most = self._frame.recipe.max_iter
             yield Notice("not-converged", f"it stopped at --max-iter {most} before it converged; raise that, or --tol")
         elif self._is_judged:
             yield from residual_warnings(self.residual)
+
+
+class JoinedErrorOfPlane(JoinedError):
+    """The standard error of a volume that holds a single plane, whose `shape` this is."""
+
+    def __init__(self, shape: tuple[int, ...], parts: Sequence[ErrorPart], plane: SinglePlane) -> None:
+        super().__init__(shape, parts)
+        self._plane = plane
+
+    def read(self, region: Region) -> np.ndarray:
+        return self._plane.spread(super().read, region)

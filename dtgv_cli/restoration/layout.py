@@ -17,11 +17,14 @@ from dtgv_cli.camera.pattern import DarkFrame
 from dtgv_cli.common.notices import Notice
 from dtgv_cli.common.optics import Optics
 from dtgv_cli.common.parsers import is_dark_frame
+from dtgv_cli.common.skew import Skew, parse_skew
 from dtgv_cli.errors import InputError
+from dtgv_cli.model.alignment import Alignment, StageScan
 from dtgv_cli.model.recipe import Recipe
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.restoration.channel_model import ChannelModel
 from dtgv_cli.restoration.frame import Frame
+from dtgv_cli.restoration.stage_scan import psf_of_scan
 from dtgv_cli.settings import Settings
 
 Index = dict[str, int]
@@ -30,6 +33,8 @@ _UNNAMED_AXES = "QI"
 _LEAST_DEPTH = 4
 # No instrument's voxels are further from cubes. A wrong unit puts them at least 1000 times further than they are.
 _WIDEST_Z_RATIO = 90
+# The sides of a square pixel differ by less than this share.
+_SQUARE_PIXELS = 0.01
 
 
 class Stack(Protocol):
@@ -53,6 +58,8 @@ class Stack(Protocol):
     def banner_rows(self) -> int: ...
     @property
     def saturation(self) -> float | None: ...
+    @property
+    def skew(self) -> Skew | None: ...
     def indices(self) -> list[Index]: ...
     def channel_of(self, index: Index) -> int: ...
     def is_alpha(self, index: Index) -> bool: ...
@@ -76,6 +83,7 @@ class Excerpt:
     kept: Mapping[str, range] = field(default_factory=dict)
     """The stack without the margin."""
     first_channel: int = 0
+    file_sizes: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -88,6 +96,8 @@ class Channel:
     recipe: Recipe
     background: float | str | DarkFrame
     gain: float | str
+    load_plane_psf: Callable[[], Psf] = field(compare=False, repr=False)
+    """For a volume that turns out to hold a single plane."""
 
     @property
     def is_fitted(self) -> bool:
@@ -121,7 +131,12 @@ class Layout:
         self.z_step_um = settings.z_step_um or stack.z_step_um
         self.warnings = list(warnings)
         """About the stack as a whole."""
+        self.skew = self._find_skew()
         self.depth_axis = self._find_depth_axis(blurs)
+        self.stage_step_um = self.skew and self.z_step_um
+        self.scan = self._find_scan()
+        if self.skew and self.z_step_um:
+            self.z_step_um *= self.skew.deeper
         depth = (stack.sizes[self.depth_axis],) if self.depth_axis else ()
         self.frame_shape = (*depth, stack.plane_shape[0] - stack.banner_rows, stack.plane_shape[1])
         self.dims = len(self.frame_shape)
@@ -148,18 +163,17 @@ class Layout:
         )
         backgrounds = [self._dark_frame(n, one, dark_frames or {}) or one for n, one in enumerate(backgrounds)]
         image = {"pixel_size_um": self.pixel_size_um, "z_step_um": self.z_step_um, "image_shape": self.frame_shape}
-        self.channels = [
-            Channel(
-                n,
-                names[n],
-                blur.load(dims=self.dims, optics=optics[n], channel=n, channel_names=names, **image),
-                frames[n],
-                Recipe.of(settings, self.dims, self.z_ratio, settings.earlier[n] if settings.earlier else None),
-                backgrounds[n],
-                gains[n],
-            )
-            for n, blur in enumerate(_for_each_channel(blurs, count, "PSF"))
-        ]
+        self.channels: list[Channel] = []
+        for n, blur in enumerate(_for_each_channel(blurs, count, "PSF")):
+            load = partial(blur.load, dims=self.dims, optics=optics[n], channel=n, channel_names=names, **image)
+            recipe = Recipe.of(settings, self.dims, self.z_ratio, settings.earlier[n] if settings.earlier else None)
+            if self.scan and self.stage_step_um and self.z_step_um:
+                psf = psf_of_scan(load, self.stage_step_um, self.z_step_um, self.scan.shear_yx)
+                recipe = recipe.for_stage_scan(self.scan.shear_yx)
+            else:
+                psf = load()
+            of_plane = partial(load, dims=2, image_shape=self.frame_shape[-2:])
+            self.channels.append(Channel(n, names[n], psf, frames[n], recipe, backgrounds[n], gains[n], of_plane))
         self._check_psfs()
 
     @property
@@ -183,7 +197,7 @@ class Layout:
         channel = self.channels[self._stack.channel_of(index)]
         recipe = channel.recipe if model is None or model.square_root else channel.recipe.with_linear_penalty()
         read_truth = partial(self._read_truth, self._truth, index) if self._truth else None
-        frame = Frame(read, self.frame_shape, recipe, self._stack.saturation, read_truth)
+        frame = Frame(read, self.frame_shape, recipe, self._stack.saturation, read_truth, Alignment(scan=self.scan))
         frame = frame.without(channel.background) if isinstance(channel.background, DarkFrame) else frame
         return frame.without(model.camera.stripes) if model else frame
 
@@ -260,11 +274,57 @@ class Layout:
                 pixels = np.where(is_outside, np.nan, pixels)
         return pixels
 
+    def _find_skew(self) -> Skew | None:
+        """A typed one must suit the other settings. The file's gives way to them."""
+        settings, sizes = self.settings, self._stack.sizes
+        skew = self._stack.skew if settings.skew is None else parse_skew(settings.skew)
+        if skew is None:
+            if settings.rotate:
+                raise InputError("--rotate is for a stage scan, and no skew is known for it; give --skew too")
+            return None
+        unnamed = [axis for axis, size in sizes.items() if axis[0] in _UNNAMED_AXES and size > 1]
+        obstacles = {
+            "a stack of one plane": sizes.get("Z", 1) == 1 and not unnamed,
+            "--dims 2": settings.dims == 2,
+            "--boundary periodic": settings.boundary == "periodic",
+            "--direction hough": settings.direction == "hough",
+            "the paper's stencil": not settings.centred,
+            "--chromatic-shift": settings.chromatic_shift is not None,
+            "--reference": self._truth is not None,
+        }
+        if not (obstacle := next((name for name, is_there in obstacles.items() if is_there), None)):
+            return skew
+        if settings.skew or settings.rotate:
+            raise InputError(f"a stage scan cannot be deskewed with {obstacle}; leave that out, or --skew and --rotate")
+        self._warn(
+            "still-skewed",
+            f"it is a stage scan at {skew.degrees:g}°, which cannot be deskewed with {obstacle}, so the result is as "
+            "skewed as the input; leave that out, or give --skew none",
+        )
+        return None
+
+    def _find_scan(self) -> StageScan | None:
+        if self.skew is None or self.depth_axis is None:
+            return None
+        if not (self.pixel_size_um and self.z_step_um):
+            unknown = {"--pixel-size": self.pixel_size_um, "--z-step": self.z_step_um}
+            flags = " and ".join(flag for flag, value in unknown.items() if not value)
+            raise InputError(f"a stage scan needs the size of its pixels and the stage's step; give {flags}")
+        if self.settings.rotate and not math.isclose(*self.pixel_size_um, rel_tol=_SQUARE_PIXELS):
+            raise InputError("--rotate makes cubes, and its pixels are not square; give --pixel-size if they are")
+        axis = "zyx".index(self.skew.axis)
+        shear = self.z_step_um * self.skew.further / self.pixel_size_um[axis - 1]
+        depth = self._excerpt.file_sizes.get(self.depth_axis, self._stack.sizes[self.depth_axis])
+        # The file's plane that lies furthest back begins at 0, so that a crop has the grid of the whole.
+        return StageScan(
+            axis, shear, shear * (self._excerpt.origin.get(self.depth_axis, 0) - (depth - 1) * (shear < 0))
+        )
+
     def _find_depth_axis(self, blurs: Sequence[GivenPsf]) -> str | None:
         settings, sizes = self.settings, self._stack.sizes
         unnamed = [axis for axis, size in sizes.items() if axis[0] in _UNNAMED_AXES and size > 1]
         depth = sizes.get("Z", 1)
-        if settings.dims == 3:
+        if settings.dims == 3 or self.skew:
             if depth > 1 or len(unnamed) == 1:
                 return "Z" if depth > 1 else unnamed[0]
             if unnamed:

@@ -78,6 +78,10 @@ class Result:
     """With `uncertainty`: that of the channel."""
     warning_levels: tuple[str, ...] = ()
     """For each of `warnings`: "doubt" if the result may be wrong, or else "note"."""
+    alignment: dict[str, Any] | None = None
+    """What `align` has corrected, as in the report."""
+    skew: dict[str, Any] | None = None
+    """Of a stage scan, as in the report. It holds the voxel of `image`."""
     labels: Labels | None = field(default=None, repr=False)
 
     def to_xarray(self) -> Any:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dtgv_cli.camera.observation import Levels, Observation, observe
 from dtgv_cli.camera.overview import Overview
 from dtgv_cli.camera.statistics import Statistics
 from dtgv_cli.direction.overall import Direction
+from dtgv_cli.model.alignment import Alignment
 from dtgv_cli.model.build import FramePart
 from dtgv_cli.model.out_of_field import OutOfFieldLight
 from dtgv_cli.model.recipe import Recipe
@@ -41,6 +42,8 @@ class Patch:
     """How much of the frame it stands for."""
     whole: bool
     corner: tuple[int, ...] = (0, 0, 0)
+    alignment: Alignment = field(default_factory=Alignment)
+    """That of its frame."""
     statistics: Statistics | None = None
     """Those of its frame, in whose intensity scale its `out_of_field` light is."""
     direction: Direction | None = None
@@ -53,17 +56,35 @@ class Patch:
         return observation
 
     @property
+    def core(self) -> np.ndarray:
+        """The pixels without the planes and the borders that the alignment leaves empty."""
+        if not self.alignment.has_faults:
+            return self.pixels
+        planes = planes_of(self.pixels)
+        planes = planes[np.isfinite(planes).any(axis=(1, 2))]
+        known = np.isfinite(planes)
+        rows, columns = (np.flatnonzero(known.any(axis=axis).all(axis=0)) for axis in (2, 1))
+        if not (known.size and rows.size and columns.size):
+            return self.pixels
+        return planes[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+
+    @property
     def part(self) -> FramePart:
-        return FramePart(self.corner, self.whole, self.direction, self.out_of_field)
+        return FramePart(self.corner, self.whole, self.direction, self.out_of_field, alignment=self.alignment)
 
 
 class Sample:
     """A few frames of a channel."""
 
     def __init__(
-        self, read: Reader, overview_of: Callable[[int], Overview], count: int, shape: tuple[int, ...]
+        self,
+        read: Reader,
+        overview_of: Callable[[int], Overview],
+        count: int,
+        shape: tuple[int, ...],
+        alignment_of: Callable[[int], Alignment] = lambda _: Alignment(),
     ) -> None:
-        self._read, self._shape = read, shape
+        self._read, self._shape, self._alignment_of = read, shape, alignment_of
         self._parts = min(count, _MOST_PLANES if len(shape) == 2 else _MOST_VOLUMES)
         self.overviews: dict[int, Overview] = {}
         for k in range(self._parts):
@@ -96,7 +117,8 @@ class Sample:
                 is_held = overview.sample.shape == self._shape
                 pixels = (overview.sample[window] if is_held else self._read(position, window)).astype(np.float64)
                 corner = tuple(part.start for part in window)
-                patches.append(Patch(position, pixels, levels, weight, pixels.shape == self._shape, corner))
+                is_whole = pixels.shape == self._shape
+                patches.append(Patch(position, pixels, levels, weight, is_whole, corner, self._alignment_of(position)))
         repeats = min(_BUDGET_PIXELS // sum(patch.pixels.size for patch in patches), _MOST_REPEATS // self._parts)
         return patches * max(repeats, 1)
 

@@ -104,6 +104,11 @@ def measure_spectrum(patches: Sequence[Patch], directed: bool = False) -> Spectr
     If `directed`, each ring counts most across the fibres. Their detail stays above the noise for longer there.
     """
     transforms = [(_transform(tile), _frequencies(tile.shape[1:])) for tile in _clean_tiles(patches)]
+    if scan := patches[0].alignment.scan:
+        # The planes of a stage scan are compared along the true z.
+        for transform, k in transforms:
+            along = k.imag if scan.axis == 1 else k.real
+            transform *= np.exp(-1j * scan.shear * np.arange(len(transform))[:, None, None] * along)
     parts = [(k, _power(transform).sum(axis=0), len(transform)) for transform, k in transforms]
     noise = sum(power[abs(k) > _NOISE_FROM].sum() for k, power, _ in parts)
     if not noise > 0:
@@ -375,7 +380,7 @@ def _depth_sigma(
 def _clean_tiles(patches: Sequence[Patch]) -> Iterator[np.ndarray]:
     """As (z, y, x). The rim of a saturated or missing region is a sharp edge that no PSF made, so those are cut out."""
     for patch in {id(patch): patch for patch in patches}.values():
-        pixels = planes_of(patch.pixels)
+        pixels = planes_of(patch.core)
         known = np.isfinite(pixels)
         bad = ~known if known.all() else scipy.ndimage.binary_erosion(~known, np.ones((1, 2, 2), bool))
         if patch.levels.saturation is not None:

@@ -32,11 +32,11 @@ class Solution:
     @property
     def u(self) -> np.ndarray:
         """The image. It comes from v, which the regulariser has acted on. At the minimiser the two agree."""
-        return self.problem.regulariser.image_of(np, self.penalised)
+        return self.problem.regulariser.image_of(np, self.problem.as_recorded(self.penalised))
 
     @property
     def penalised(self) -> np.ndarray:
-        """v in the image."""
+        """v in the grid's image."""
         return self.admm.steps.penalised(self.problem.grid.inside)
 
     @property
@@ -65,7 +65,7 @@ class Solution:
         self.admm.steps.release()
 
     def _with_out_of_field(self, blurred: np.ndarray) -> np.ndarray:
-        data = self.problem.data
+        data, blurred = self.problem.data, self.problem.as_recorded(blurred)
         if data.out_of_field is None:
             return blurred
         light = blurred + data.out_of_field

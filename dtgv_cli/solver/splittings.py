@@ -25,7 +25,7 @@ class Splitting(ABC):
 
     def __init__(self, problem: Problem, space: ArraySpace, start: np.ndarray) -> None:
         self.problem, self.space, self.xp = problem, space, space.xp
-        self.blur = problem.blur.operator(problem.grid, space)
+        self.blur = problem.operator(space)
         self.u = self.v = space.put(start)
         self.w: Array | None = None
         self.blurred = self.blur.forward(self.u)

@@ -66,15 +66,21 @@ class GivenImage:
         """With its axes in the order in which they came, and without those that a crop's single number has picked."""
         crop, axes = parse_crop(prepared.settings.crop) if prepared.settings.crop else {}, list(whole_box(self.series))
         picked = {axis_of(self.series, at) for at, part in crop.items() if isinstance(part, int) and at not in "yx"}
+        picked -= {prepared.layout.depth_axis} if prepared.settings.rotate else set()
         names = dict(zip(axes, self.dims or axes, strict=True))
         kept = [name for axis, name in names.items() if axis not in picked]
+        # A stage scan's result has another grid than its input.
+        new_axes = prepared.layout.frame_axes if prepared.layout.scan else ()
+        new = {a: own for a, own in coordinates_of(prepared.shown, whole_box(prepared.shown)).items() if a in new_axes}
         if self.data_array is None:
-            coordinates = coordinates_of(prepared.calibrated, prepared.box)
+            coordinates = coordinates_of(prepared.calibrated, prepared.box) | new
             labels = Labels(tuple(kept), {axis: own for axis, own in coordinates.items() if axis in kept})
         else:
             parts = {names[a]: r.start if a in picked else slice(r.start, r.stop) for a, r in prepared.box.items()}
             like = self.data_array.isel(parts)
-            labels = Labels(like.dims, like.coords.to_dataset().coords, like.name)
+            old = like.coords.to_dataset().drop_dims([names[axis] for axis in new_axes], errors="ignore")
+            own = {names[a]: (names[a], *rest) for a, (_, *rest) in new.items() if a not in picked}
+            labels = Labels(like.dims, old.assign_coords(own).coords, like.name)
 
         def arranged(pixels: np.ndarray) -> np.ndarray:
             pixels = pixels[tuple(0 if axis in picked else slice(None) for axis in axes)]

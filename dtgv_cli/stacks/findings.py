@@ -12,7 +12,7 @@ from dtgv_cli.psf.kernel import FWHM_IN_SIGMAS
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.spec import Gauss, parse_spec
 from dtgv_cli.restoration.core import Restoration
-from dtgv_cli.restoration.examination import Examination, bad_pixel_warnings
+from dtgv_cli.restoration.examination import Examination, alignment_warnings, bad_pixel_warnings
 from dtgv_cli.solver.backends import Backend
 from dtgv_cli.stacks.preparation import Prepared
 
@@ -46,11 +46,13 @@ def find(
         "banner_rows": whole.banner_rows,
         "crop": prepared.crop,
         "pixel_size_um": layout.pixel_size_um,
-        "z_step_um": layout.z_step_um,
+        "z_step_um": layout.stage_step_um or layout.z_step_um,
+        "skew": skew_fields(prepared),
         "dims": layout.dims,
         "channels": [_of_channel(prepared, number, found) for number, found in enumerate(examinations)],
     }
     notes = layout.psf_notes([found.psf for found in examinations])
+    warnings += alignment_warnings(layout, examinations)
     return Findings(facts, (*warnings, *bad_pixel_warnings(layout, examinations)), tuple(notes))
 
 
@@ -89,6 +91,16 @@ def _full_widths(psf: Psf) -> tuple[float, ...] | None:
     if psf.source == "estimated" and isinstance(gauss := parse_spec(psf.spec or "none"), Gauss):
         return tuple(FWHM_IN_SIGMAS * sigma.value for sigma in (gauss.sigma_z, gauss.sigma_y, gauss.sigma_x) if sigma)
     return psf.fwhm_px if psf.kernel.size > 1 else None
+
+
+def skew_fields(prepared: Prepared) -> dict[str, Any] | None:
+    """The report's entry for a stage scan, with the shape and the voxel of the result."""
+    layout, shown = prepared.layout, prepared.shown
+    if layout.skew is None or layout.scan is None:
+        return None
+    scan = {"degrees": layout.skew.degrees, "axis": layout.skew.axis, "shear_px": layout.scan.shear}
+    voxel = {"pixel_size_um": shown.pixel_size_um, "z_step_um": shown.z_step_um}
+    return scan | {"rotated": layout.settings.rotate, "shape": shown.shape} | voxel
 
 
 def chromatic_shift_fields(prepared: Prepared, number: int) -> dict[str, Any] | None:

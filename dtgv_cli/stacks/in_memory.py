@@ -15,7 +15,7 @@ from dtgv_cli.restoration.frame import Progress
 from dtgv_cli.restoration.result import ChannelResult, Result, light_ratio, mean_residual
 from dtgv_cli.restoration.uncertainty import error_warnings, resolution_of_frames
 from dtgv_cli.solver.backends import Backend
-from dtgv_cli.stacks.findings import Findings, chromatic_shift_fields, find
+from dtgv_cli.stacks.findings import Findings, chromatic_shift_fields, find, skew_fields
 from dtgv_cli.stacks.preparation import Prepared
 
 # The search in a small image is small too, and takes at most this many times as long as its solve.
@@ -106,6 +106,7 @@ class InMemory:
             resolution=channels[0].resolution,
             converged=all(frame.converged for channel in channels for frame in channel.frames),
             channels=tuple(channels),
+            skew=skew_fields(prepared),
             **as_fields(self._warnings(models, of_frames, uncertainty)),
         )
 
@@ -135,7 +136,7 @@ class InMemory:
 
     def _placed(self, solved: np.ndarray) -> np.ndarray:
         placement, shape = self.prepared.placement, self.prepared.shown.shape
-        if solved.shape == shape and not any(placement.shifts):
+        if solved.shape == shape and not any(placement.shifts) and not placement.view:
             return solved
         read = partial(
             Series.of_array(solved, placement.solved.axes).read_block, depth_axis=placement.layout.depth_axis

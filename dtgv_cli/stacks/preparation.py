@@ -80,7 +80,8 @@ class Prepared:
 
     @property
     def shown(self) -> Series:
-        return cropped(self.calibrated, self.box)
+        """The input as the result shows it: cropped, and of a stage scan deskewed."""
+        return self.placement.deskewed(cropped(self.calibrated, self.box))
 
 
 def prepare(
@@ -187,7 +188,7 @@ def _lay_out(
 
     blurs = [GivenPsf(psf_dims(spec, count), partial(load, spec)) for spec in specs]
     dark_frames = {name: dark_planes(name) for name in settings.dark_frames}
-    excerpt = Excerpt({axis: part.start for axis, part in read.items()}, _within(box, read), channels[0])
+    excerpt = Excerpt({axis: part.start for axis, part in read.items()}, _within(box, read), channels[0], series.sizes)
     truth = truth and cropped(truth, _box_of_truth(truth, series, read))
     return solved, Layout(solved, settings, blurs, truth, dark_frames, warnings, excerpt)
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from dtgv_cli.common.optics import Optics
+from dtgv_cli.common.skew import Skew
 from dtgv_cli.io.images.failures import EXPORT_AS_TIFF, Unreadable, check_size, damaged, reading
 from dtgv_cli.io.images.metadata import Look
 
@@ -51,6 +52,8 @@ class Series:
     read_region: Callable[[Region], np.ndarray] | None = None
     # The memory that it takes to read even one pixel, where a chunk, a strip or a plane is decoded whole.
     decoding_bytes: int = 0
+    # Of a light-sheet's stage scan. `z_step_um` is then the stage's step.
+    skew: Skew | None = None
 
     def __post_init__(self) -> None:
         if "YX" not in self.axes or self.axes.count("Y") + self.axes.count("X") != 2:

@@ -10,6 +10,7 @@ from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.model.differences import hessian_power
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.solver.compiled.rows import replace_image
+from dtgv_cli.solver.compiled.shifts import CompiledShifts
 from dtgv_cli.solver.compiled.transform import Buffer, Transform
 
 
@@ -50,7 +51,9 @@ class ConsensusStep:
         self._blur: CompiledOperator = problem.blur.compiled(problem.grid, self._transform) or _InNumpy(problem)
         self.au, self.u = Buffer.empty(self._blur.shape, self._real), Buffer.empty(shape, self._real)
         np.maximum(problem.start(), 0, out=self.u.values)
+        self._shifts = CompiledShifts(problem.shifts, self._blur.shape, self._transform)
         self._blur.forward(self.u, self.au)
+        self._shifts.move(self.au.values)
         self.v = np.array(self._regulariser.penalised(self.u.values), copy=None if self.square_root else True)
         self.rhs = Buffer.empty(shape, self._real)
         self._key: object = None
@@ -64,6 +67,7 @@ class ConsensusStep:
         u, au = (Buffer.empty(one.values.shape, self._real) for one in (self.u, self.au))
         u.values[:] = self._regulariser.image_of(np, self.v)
         self._blur.forward(u, au)
+        self._shifts.move(au.values)
         return au.values
 
     def prepare(self, problem: Problem, rho: tuple[float, ...]) -> None:
@@ -83,7 +87,9 @@ class ConsensusStep:
 
     def solve(self) -> tuple[float, float]:
         """Overwrite x, and return ‖u − previous u‖ and ‖previous u‖ over the image."""
+        self._shifts.move(self.au.values, back=True)
         self._blur.solve(self.au, self.u, self._rho[0], self._rho[3])
+        self._shifts.move(self.au.values)
 
         def divide(n: int, f: np.ndarray) -> None:
             f[0] *= self._inverse[n]

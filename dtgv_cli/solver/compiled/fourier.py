@@ -10,6 +10,7 @@ from dtgv_cli.model.problem import Problem
 from dtgv_cli.solver.compiled.jit import kernel, part
 from dtgv_cli.solver.compiled.rows import AU, U, replace_image
 from dtgv_cli.solver.compiled.separable import SeparableBlur
+from dtgv_cli.solver.compiled.shifts import CompiledShifts
 from dtgv_cli.solver.compiled.transform import Frequencies, Planes, Transform
 
 
@@ -29,6 +30,7 @@ class FourierStep:
             _Inverse(otf, transform.frequencies(strip), self._real, centred=len(x) == 2)
             for otf, strip in zip(transform.transfer_function(psf), transform.strips, strict=True)
         ]
+        self._shifts = CompiledShifts(problem.shifts, problem.grid.shape, transform)
         self._sums = np.zeros((problem.grid.shape[0], 2))
         self.v, self.blurred = x[U], x[AU]
 
@@ -38,14 +40,15 @@ class FourierStep:
     def start(self) -> None:
         """Fill in Au from u."""
         x = self._x
-        if self._blur:
-            self._blur.apply(x[U], x[AU])
-            return
 
         def keep(_: int, rows: slice, new: np.ndarray) -> None:
             x[AU][rows] = new
 
-        self._transform.filter([x[U]], self._spectra[:1], lambda n, f: self._inverses[n].start(f[0]), keep)
+        if self._blur:
+            self._blur.apply(x[U], x[AU])
+        else:
+            self._transform.filter([x[U]], self._spectra[:1], lambda n, f: self._inverses[n].start(f[0]), keep)
+        self._shifts.move(x[AU])
 
     def prepare(self, problem: Problem, rho: tuple[float, ...]) -> None:
         m = problem.regulariser.derivative_matrix()
@@ -62,11 +65,13 @@ class FourierStep:
             else:
                 old[:] = new
 
+        self._shifts.move(rhs[AU], back=True)
         if self._blur:
             self._blur.add_adjoint(rhs[AU], rhs[U])
         self._transform.filter(rhs[self._first :], self._spectra, lambda n, f: self._inverses[n].apply(f), keep)
         if self._blur:
             self._blur.apply(x[U], x[AU])
+        self._shifts.move(x[AU])
         change, size = np.sqrt(self._sums[: image_shape[0]].sum(axis=0))
         return float(change), float(size)
 

@@ -17,6 +17,7 @@ import imagecodecs
 import numpy as np
 
 from dtgv_cli.common.optics import Optics
+from dtgv_cli.common.skew import Skew
 from dtgv_cli.io.images.chunks import DECODING_COPIES
 from dtgv_cli.io.images.failures import EXPORT_AS_TIFF, Unreadable, check_compression_ratio, damaged
 from dtgv_cli.io.images.metadata import Colour, Look, highest_count, microns, number, pixel_size, seconds
@@ -39,6 +40,8 @@ _ZSTD_WITH_HEADER = 6
 _UNASSOCIATED_ALPHA = 2
 _IMAGE = "Information/Image"
 _CHANNELS = f"{_IMAGE}/Dimensions/Channels/Channel"
+# A raw Lattice Lightsheet scan names the angle between the stage's travel and the optical axis.
+_SKEWS = {"Skew60": Skew(30.0, "y")}
 # The first pattern that is in a channel's type, illumination, contrast or acquisition mode gives its modality.
 _MODALITIES = {
     "AiryScan": "Airyscan",
@@ -233,6 +236,7 @@ def _series(
         saturation=highest_count(dtype, max(bits)),
         optics=if_any(list(optics), min(samples, 3)),
         decoding_bytes=DECODING_COPIES * height * width * samples * dtype.itemsize,
+        skew=_SKEWS.get(metadata.findtext(f"{_IMAGE}/Dimensions/Z/ZAxisShear", "")) if "Z" in dimensions else None,
     )
     endings = [(sample,) for sample in range(samples)] if samples > 1 else [()]
     return held_parts(series, [(*position, *ending) for position in by_position for ending in endings])
