@@ -3,6 +3,7 @@
 import functools
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +15,7 @@ from dtgv_cli.simulation.phantom import fibre_phantom
 _MARGIN = 10
 _DRAWINGS = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "scenes.py"))
 KINDS, draw = _DRAWINGS["KINDS"], _DRAWINGS["draw"]
+faults = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "faults.py")))
 
 
 @functools.cache

@@ -19,6 +19,7 @@ PAGES_WITH_COMMANDS = (
     "guide",
     "checking",
     "psf",
+    "geometry",
     "looking",
     "orientation",
     "settings",

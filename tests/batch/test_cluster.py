@@ -89,6 +89,15 @@ def test_one_stack_spreads_over_a_cluster_and_matches_serial_even_when_a_worker_
 
 
 @pytest.mark.slow
+def test_a_stage_scan_on_a_cluster_matches_serial(dtgv, dask):
+    dask.add_workers(1)
+    settings = (*QUICK, "--skew", "30", "--rotate", "--pixel-size", "100nm", "--z-step", "200nm", "--max-iter", "10")
+    dtgv("restore", save_stack("in.tif", (2, 8, 24, 28), "TZYX"), *settings, "-o", "serial", "--threads", "1")
+    dtgv("restore", "in.tif", *settings, "-o", "out", "--scheduler", dask.file)
+    assert_same_results("out", "serial")
+
+
+@pytest.mark.slow
 def test_an_interrupt_stops_the_clusters_work_and_a_lost_scheduler_ends_the_run(start_dtgv, dask):
     (worker,) = dask.add_workers(1)
     save_folder("night", 3)

@@ -69,12 +69,13 @@ def test_a_stopped_run_is_taken_over_and_publishes_nothing_when_it_wakes(dtgv, s
         ".tif in.tif --uncertainty",
         ".ome.zarr in.tif --uncertainty",
         ".tif in.tif --crop x=4:20,t=1:5",
+        ".tif in.tif --skew 30 --pixel-size 100nm --z-step 200nm",
     ],
 )
 def test_twenty_kills_with_two_runs_at_once_leave_only_whole_results_with_their_own_reports(tmp_path, arguments):
     if "zarr" in arguments:
         pytest.importorskip("zarr")
-    save_stack(tmp_path / "in.tif", (6, 24, 28))
+    save_stack(tmp_path / "in.tif", (6, 24, 28), "ZYX" if "--skew" in arguments else "TYX")
     save_folder(tmp_path / "slices", 6)
     script = Path(__file__).with_name("kill_at_random.py")
     done = subprocess.run([sys.executable, script, *arguments.split()], cwd=tmp_path, capture_output=True, text=True)
