@@ -98,7 +98,7 @@ class Rotated:
         matrix, shape = np.eye(3), (2 * reach + 1, 2 * reach + 1, kernel.shape[2])
         matrix[:2, :2] = self._turn.T / [[self.z_ratio], [1]]
         offset = np.array(kernel.shape) // 2 - matrix @ (np.array(shape) // 2)
-        turned = np.maximum(scipy.ndimage.affine_transform(kernel, matrix, offset, shape), 0)
+        turned = np.maximum(scipy.ndimage.affine_transform(kernel, matrix, offset, shape, mode="grid-constant"), 0)
         return np.moveaxis(turned / turned.sum(), 1, self.scan.axis)
 
     @property

@@ -25,6 +25,8 @@ _TAPER = 0.2
 # A smaller offset than this, in pixels, is left alone.
 _LEAST_OFFSET_PIXELS = 0.2
 _LEAST_Z_SCORE = 3.5
+# At the offset, the rows must correlate by so many σ of what noise does.
+_LEAST_CORRELATION_SIGMAS = 8.0
 # Stray light is sought in bins of so many columns, in at most this share of the width at each end.
 _BIN_COLUMNS = 3
 _MOST_MARGIN = 0.25
@@ -107,6 +109,11 @@ def _peak(strips: np.ndarray) -> tuple[float, bool]:
         tried = offset + step * np.arange(-7, 8)
         offset = float(tried[(np.exp(1j * np.outer(tried, k)) @ total).real.argmax()])
     if not _LEAST_OFFSET_PIXELS <= abs(offset) < reach:
+        return offset, False
+    # The best of many offsets correlates a little even in noise.
+    power = float(np.sum(weights[1::2] @ np.abs(spectra[:, 1::2]) ** 2 * np.exp(-((_SMOOTHING_SIGMA * k) ** 2))))
+    cells = strips.size / 2 / (2 * math.sqrt(math.pi) * _SMOOTHING_SIGMA)
+    if correlations(offset).sum() * math.sqrt(cells) < _LEAST_CORRELATION_SIGMAS * 2 * power:
         return offset, False
     # It must also beat its mirror image, which a pattern that is too fine for the rows would suit as well.
     at_peak = correlations(offset)

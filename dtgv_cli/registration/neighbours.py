@@ -22,6 +22,8 @@ _LEAST_TILES = 3.0
 # This share of the tiles, and at least so many, may hold a cosmic ray or something that moves.
 _WILD_SHARE = 0.03
 _LEAST_WILD_TILES = 2
+# Planes of a few single photons differ by chance ratios. So no change counts as less than this share of one count.
+_LEAST_CHANGE_COUNTS = 0.005
 # A lamp may flicker by this share of the light.
 _MOST_FLICKER = 0.3
 
@@ -45,6 +47,8 @@ class Neighbours:
     def __init__(self, volume: np.ndarray, expected: tuple[float, float]) -> None:
         known, self._expected = np.isfinite(volume), np.array(expected)
         self.is_measured: np.ndarray = known.mean(axis=(1, 2)) > 0.5
+        steps = np.abs(np.diff(np.where(known[:, ::4], volume[:, ::4], 0).astype(np.float32), axis=2))
+        self._least_change = _LEAST_CHANGE_COUNTS * float(steps.min(where=steps > 0, initial=steps.max()))
         volume = fill(np.where(known, volume, 0).astype(np.float32), known)
         # The median of three takes out hot pixels, which would match at no displacement.
         before, after = volume[..., :-2], volume[..., 2:]
@@ -71,7 +75,9 @@ class Neighbours:
         down, across = _gradient((a + b) / 2)
         change = (b - a)[1:-1, 1:-1] + float(fraction[0]) * down + float(fraction[1]) * across
         gained, lost = (_without_wild_tiles(np.maximum(sign * change, 0) ** 2) for sign in (1, -1))
-        return Step(whole + fraction - expected, covariance, gained, lost)
+        return Step(
+            whole + fraction - expected, covariance, max(gained, self._least_change), max(lost, self._least_change)
+        )
 
     def roughness(self, planes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """The squared third differences along z of these planes, once each is moved back by its (y, x) shift."""

@@ -84,6 +84,7 @@ def test_sound_stacks_are_left_alone():
         "a bright layer at its end": faults.blurred(layer)[10:],
         "a cosmic ray": cosmic_ray,
         "only noise": np.full(shape, 20),
+        "single photons": np.full((40, 24, 200), 0.003),
         **{f"fibres of slope {slope}": faults.blurred(faults.specimen(shape, slope=slope)) for slope in (0.5, 2, 5)},
         **{kind: 5 + 1000 * faults.blurred(draw(kind, shape, 0, 2.5)) for kind in KINDS},
     }
