@@ -24,7 +24,7 @@ from dtgv_cli.restoration.single_plane import SinglePlane
 from dtgv_cli.restoration.summary import FrameSummary
 from dtgv_cli.selection.aberration import FittedOptics
 from dtgv_cli.selection.mirror import check_psf_direction
-from dtgv_cli.selection.optics_trial import Evidence
+from dtgv_cli.selection.optics_trial import EVIDENCE_VOXELS, Evidence
 from dtgv_cli.selection.patches import Patch, Sample
 from dtgv_cli.selection.psf_width import check_psf_width, estimate_psf
 from dtgv_cli.selection.search import choose_parameters
@@ -88,7 +88,7 @@ class Chooser:
         """The patch with the most to show, under the ideal optics."""
         if self._single_plane:
             return None
-        patch = min(self._patches(self._psf, backend), key=lambda patch: patch.weight)
+        patch = min(self._patches(self._psf, backend, EVIDENCE_VOXELS), key=lambda patch: patch.weight)
         return Evidence(patch, self._psf) if patch.statistics and patch.statistics.spread else None
 
     def known_summary(self, position: int, psf: Psf) -> FrameSummary | None:
@@ -216,10 +216,10 @@ class Chooser:
             self._summaries[position, psf.spec] = frame.summary(self._camera, psf, backend, overview)
         return self._summaries[position, psf.spec]
 
-    def _patches(self, psf: Psf, backend: Backend) -> list[Patch]:
+    def _patches(self, psf: Psf, backend: Backend, voxels: int | None = None) -> list[Patch]:
         frame, levels_of = self._frame, partial(self._frame.levels, camera=self._camera)
         bins = coarse_bins(frame.shape, blur_of(psf, frame.recipe))
-        patches = self._sample.patches(psf.kernel.shape, levels_of, bins or (1, 1, 1))
+        patches = self._sample.patches(psf.kernel.shape, levels_of, bins or (1, 1, 1), voxels)
 
         def in_its_frame(patch: Patch) -> Patch:
             summary = self._summary(patch.frame, psf, backend)

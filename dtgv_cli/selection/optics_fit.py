@@ -42,6 +42,8 @@ _USUAL_CANDIDATES = 35
 _PROMISING = 2.0
 _CLEAR = 3.5
 _CLEAR_OF_MIRROR = 2.5
+# Astigmatism moves an edge along z by its direction, as the specimen's own shape may. So its evidence must be stronger.
+_CLEAR_ASTIGMATISM = 5.0
 _LOPSIDED = "coma", "astigmatism"
 
 
@@ -64,9 +66,8 @@ def fit_aberration(
     )
     best = scores.best([ideal, *map(Candidate, space.first_candidates())])
     best = scores.best([best, *map(Candidate, space.like(best.optics))])
-    best = best if scores.z_score(best, ideal) > _PROMISING else ideal
     hints = {name: hint for name in _LOPSIDED if recipe.fits_lopsided and (hint := _hint(name, best, space, scores))}
-    if best == ideal and not hints:
+    if not hints and scores.z_score(best, ideal) < _PROMISING:
         return FittedOptics(Aberration())
     # Any wider PSF may have stood in for coma, so the ideal optics get another chance with it.
     best = scores.best([_with(start, **hints) for start in (best, ideal)] if hints else [best])
@@ -153,9 +154,9 @@ def _clear_terms(best: Candidate, space: OpticsSpace, scores: Scores) -> FittedO
         # The ideal optics are judged at their own λ.
         return scores.z_score(best, Candidate(other, 0.0 if other == Aberration() else best.rungs))
 
-    for name in _LOPSIDED[::-1]:
+    for name, least in (("astigmatism", _CLEAR_ASTIGMATISM), ("coma", _PROMISING)):
         value = getattr(best.optics, name)
-        if value and (z_score(**{name: 0j}) < _PROMISING or z_score(**{name: -value}) < _CLEAR):
+        if value and (z_score(**{name: 0j}) < least or z_score(**{name: -value}) < _CLEAR):
             best = _with(best, **{name: 0j})
     found = best.optics
     without = replace(found, sample=0.0, depth=0.0, spherical=0.0)

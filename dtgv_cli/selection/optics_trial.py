@@ -5,6 +5,7 @@ channel. Half of it is held out, in boxes: a single voxel follows from its neigh
 the right one. λ belongs to the candidate, since too low a λ favours a narrow PSF, and too high a one a wide PSF.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from dtgv_cli.arrays.binning import binned
 from dtgv_cli.arrays.smoothing import smooth
 from dtgv_cli.errors import InputError
 from dtgv_cli.model.build import build_problem
+from dtgv_cli.model.out_of_field import LEAST_BIN
 from dtgv_cli.model.parameters import Parameters
 from dtgv_cli.model.problem import Schedule
 from dtgv_cli.model.recipe import Recipe
@@ -38,12 +40,14 @@ _CLOSE_ITERATIONS = 26
 # A box larger than the PSF would favour a wide one, which reaches into it. A widefield PSF reaches far.
 _BOX = 2, 2, 2
 _BOX_WITH_MISSING_CONE = 4, 3, 3
-# Pixels of less than this share of wavelength / NA are binned, so that a patch takes in the edges of a whole cell.
+# Pixels of less than this share of wavelength / NA are binned.
 _FINE_PIXEL = 0.5
 LEAST_SIDE = 16
 """A narrower patch than this, in pixels, shows too little."""
-# A patch is cut to this side, in its binned pixels.
-_MOST_SIDE = 56
+EVIDENCE_VOXELS = 1_000_000
+"""A patch needs about so many to take in a whole cell. An edge shows only the coma that lies across it."""
+# A patch is cut to the area of a square of this side, in its binned pixels.
+_MOST_SIDE = 72
 # Haze is what a Gaussian of this σ, in pixels, leaves of the residual.
 _HAZE_SIGMA = 3.0
 
@@ -162,17 +166,15 @@ class Scores:
 
 
 def _busiest_part(patch: Patch, side: int) -> Patch:
-    """The window with the most fine detail. It begins at whole bins of the out-of-field light."""
-    if max(patch.pixels.shape[1:]) <= side:
+    """The window of `side`² pixels with the most fine detail. It begins at whole bins of the out-of-field light."""
+    _, rows, columns = patch.pixels.shape
+    if rows * columns <= side**2:
         return patch
+    height = min(rows, max(side, side**2 // columns))
+    width, step = min(columns, side**2 // height), patch.out_of_field.bins[1] if patch.out_of_field else LEAST_BIN
     known = np.nan_to_num(patch.pixels, nan=float(np.nanmedian(patch.pixels)))
     detail = np.sum((smooth(known, 1.0) - smooth(known, 2.0)) ** 2, axis=0)
-    step = patch.out_of_field.bins[1] if patch.out_of_field else 4
-    corners = [
-        (y, x)
-        for y in range(0, max(len(detail) - side, 0) + 1, step)
-        for x in range(0, max(detail.shape[1] - side, 0) + 1, step)
-    ]
-    y, x = max(corners, key=lambda at: detail[at[0] : at[0] + side, at[1] : at[1] + side].sum())
+    corners = itertools.product(range(0, rows - height + 1, step), range(0, columns - width + 1, step))
+    y, x = max(corners, key=lambda at: detail[at[0] :, at[1] :][:height, :width].sum())
     corner = patch.corner[0], patch.corner[1] + y, patch.corner[2] + x
-    return replace(patch, pixels=patch.pixels[:, y : y + side, x : x + side], corner=corner, whole=False)
+    return replace(patch, pixels=patch.pixels[:, y : y + height, x : x + width], corner=corner, whole=False)

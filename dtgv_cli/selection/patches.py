@@ -100,16 +100,17 @@ class Sample:
         psf_shape: tuple[int, ...],
         levels_of: Callable[[Overview], Levels],
         multiples: tuple[int, ...] = (1, 1, 1),
+        voxels: int | None = None,
     ) -> list[Patch]:
         """A small image comes whole, and more than once, to be tried with different pixels held out.
 
-        Each patch begins at `multiples` of voxels.
+        Each patch begins at `multiples` of voxels. Those of each volume hold about so many `voxels`, if that is given.
         """
         budget = _BUDGET_PIXELS if len(self._shape) == 2 else _BUDGET_VOXELS
         patches = []
         for position, overview in self.overviews.items():
             levels = levels_of(overview)
-            for found, weight in self._windows(overview, psf_shape, budget / self._parts):
+            for found, weight in self._windows(overview, psf_shape, voxels or budget / self._parts):
                 pairs = zip(found, multiples, strict=False)
                 window = tuple(
                     slice(part.start - part.start % size, part.stop - part.start % size) for part, size in pairs
