@@ -62,7 +62,9 @@ class _Process:
         steps = np.arange(planes - 1)
         self.sums = np.array([(first <= steps) & (steps < second) for first, second in pairs], float)
         self.values = displacements.ravel()
-        self._errors = scipy.linalg.block_diag(*covariances) + _LEAST_ERROR**2 * np.eye(len(self.values))
+        # A variance from a few tiles may be far too low by chance, so each gets the usual one on top.
+        least = np.maximum(np.median(covariances, axis=0).diagonal(), _LEAST_ERROR**2)
+        self._errors = scipy.linalg.block_diag(*covariances) + np.diag(np.tile(least, len(pairs)))
         self.least_cost = float(np.linalg.slogdet(self._errors)[1])
         self._trends = [
             slope**2 + bend**2 * np.exp(-0.5 * ((steps[:, None] - steps) / length) ** 2)
