@@ -134,13 +134,11 @@ def _json_entries(text: str, path: Path) -> list[_Entry] | None:
         pairs += [] if "dims" in dict(pairs) else [("dims", "2")]
         # Those of 0.1.0 and 0.2.0 fitted no aberration, and had one penalty.
         pairs += [] if "penalty" in dict(pairs) else [("aberration", "none"), ("penalty", "linear")]
-        # Those of 0.3.0 and earlier took every voxel to lie where the grid says.
-        pairs += [] if "align" in dict(pairs) else [("align", "none"), ("skew", "none")]
-        if '"coma_waves"' not in text:
-            # Until reports had this field, the fit knew only the spherical terms.
-            pairs = _JsonObject(
-                ("aberration", "spherical") if pair == ("aberration", "auto") else pair for pair in pairs
-            )
+        if "align" not in dict(pairs):
+            # Those of 0.3.0 and earlier took every voxel to lie where the grid says, and every PSF to be round.
+            fitted = ("aberration", "auto")
+            pairs = _JsonObject(("aberration", "spherical") if pair == fitted else pair for pair in pairs)
+            pairs += [("align", "none"), ("skew", "none")]
     elif len(text) > MAX_CONFIG_BYTES:
         raise _too_large(path)
     for name, value in pairs:

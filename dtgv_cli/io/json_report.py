@@ -76,7 +76,7 @@ class Report:
     @property
     def predates_coma(self) -> bool:
         """Its `aberration: auto` then meant what `spherical` does now."""
-        return not any("coma_waves" in channel.get("psf", {}) for channel in self.content["channels"])
+        return "align" not in self.content["settings"]
 
     @property
     def is_volume_of_0_2_0(self) -> bool:

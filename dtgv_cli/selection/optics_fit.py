@@ -22,7 +22,7 @@ from dtgv_cli.solver.backends import Backend
 
 # Coma and astigmatism are first tried with so many waves.
 _PROBE = 0.05
-# Less than this, in waves, is not worth a slower solve.
+# Less than this, in waves, is not worth reporting, or a slower solve.
 _LEAST_WAVES = 0.02
 # From its first estimate a term grows by this factor.
 _GROWTH = 1.5
@@ -59,11 +59,8 @@ def fit_aberration(
         if progress:
             progress(min(next(tried) / _USUAL_CANDIDATES, 1))
 
-    scores, space, ideal = (
-        Scores(evidence, recipe, backend, advance),
-        OpticsSpace(evidence[0].psf),
-        Candidate(Aberration()),
-    )
+    scores, space = Scores(evidence, recipe, backend, advance), OpticsSpace(evidence[0].psf)
+    ideal = Candidate(Aberration())
     best = scores.best([ideal, *map(Candidate, space.first_candidates())])
     best = scores.best([best, *map(Candidate, space.like(best.optics))])
     hints = {name: hint for name in _LOPSIDED if recipe.fits_lopsided and (hint := _hint(name, best, space, scores))}
@@ -160,6 +157,8 @@ def _clear_terms(best: Candidate, space: OpticsSpace, scores: Scores) -> FittedO
             best = _with(best, **{name: 0j})
     found = best.optics
     without = replace(found, sample=0.0, depth=0.0, spherical=0.0)
+    if not found.depth and abs(found.spherical) < _LEAST_WAVES * space.wavelength:
+        return FittedOptics(without)
     # A typed index says that the optics are not ideal, and leaves only the depth in doubt.
     least = _PROMISING if space.typed.sample and found.depth else _CLEAR
     lead = z_score(sample=0.0, depth=0.0, spherical=0.0)
