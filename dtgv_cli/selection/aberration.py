@@ -8,6 +8,10 @@ from dtgv_cli.psf.microscope import with_instrument
 from dtgv_cli.psf.result import Psf
 from dtgv_cli.psf.transfer import Transfer
 
+# A slightly wider PSF also predicts a smooth specimen better, so an unclear aberration below this is no cause for
+# doubt.
+_LEAST_DOUBTED_WAVES = 0.2
+
 
 @dataclass(frozen=True)
 class Aberration:
@@ -52,9 +56,9 @@ class FittedOptics:
         else:
             fitted = with_instrument(psf, transfer.instrument)
             fitted = replace(fitted, description=self._in_words(fitted))
-        if self.unclear is None:
+        hinted = self.unclear and replace(psf, transfer=self.unclear.transfer_of(psf)).aberration_waves
+        if (waves := max(hinted or (0,))) < _LEAST_DOUBTED_WAVES:
             return fitted
-        waves = max(replace(psf, transfer=self.unclear.transfer_of(psf)).aberration_waves or ())
         doubt = (
             f"the stack hints at a spherical aberration of up to {waves:.1f} waves, but too faintly to be used; "
             "if you know the specimen's index and depth, add them to --psf, as in sample=1.36,depth=10um"

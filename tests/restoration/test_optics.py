@@ -15,6 +15,7 @@ from scenes import distance, draw, photons
 
 from dtgv_cli import restore
 from dtgv_cli.io.psf_file import load_psf
+from dtgv_cli.selection.aberration import Aberration, FittedOptics
 from dtgv_cli.solver.admm import Admm
 
 IDEAL, IN_WATER = Widefield(), Widefield(sample=1.333, depth=10.0)
@@ -259,3 +260,11 @@ def test_a_stack_too_deep_for_one_set_of_rings_is_cut_along_z(dtgv):
     around = [result.image[first : first + 16] for first in (20, 92, 170)]
     assert [int(part.max(axis=(1, 2)).argmax()) for part in around] == [8] * 3
     assert [part.sum() for part in around] == pytest.approx([around[0].sum()] * 3, rel=0.1)
+
+
+@pytest.mark.parametrize(("depth", "is_doubted"), [(0.5, False), (20.0, True)])
+def test_a_large_aberration_that_is_unclear_is_doubted_and_not_used(depth, is_doubted):
+    psf = load_psf(IDEAL.objective, dims=3, pixel_size_um=(PIXEL, PIXEL), z_step_um=Z_STEP, image_shape=(8, 32, 32))
+    fitted = FittedOptics(Aberration(), unclear=Aberration(1.36, depth)).applied_to(psf)
+    assert fitted.transfer == psf.transfer
+    assert any("hints at a spherical aberration" in doubt for doubt in fitted.doubts) == is_doubted
