@@ -38,10 +38,9 @@ _MOVES = 3
 # A move of fewer steps than this is not worth its solve.
 _LEAST_STEPS = 0.25
 _USUAL_CANDIDATES = 35
-# These z-scores make a term worth refining, clearly better than its absence, and better than its mirror image.
+# A term that stays beats both its absence and its mirror image by the first z-score, and one of them by the second.
 _PROMISING = 2.0
 _CLEAR = 3.5
-_CLEAR_OF_MIRROR = 2.5
 # Astigmatism moves an edge along z by its direction, as the specimen's own shape may. So its evidence must be stronger.
 _CLEAR_ASTIGMATISM = 5.0
 _LOPSIDED = "coma", "astigmatism"
@@ -163,6 +162,7 @@ def _clear_terms(best: Candidate, space: OpticsSpace, scores: Scores) -> FittedO
     least = _PROMISING if space.typed.sample and found.depth else _CLEAR
     lead = z_score(sample=0.0, depth=0.0, spherical=0.0)
     mirrored = {"depth": -found.depth} if found.depth else {"spherical": -found.spherical}
-    if lead > least and z_score(**mirrored) > _CLEAR_OF_MIRROR:
+    over_mirror = z_score(**mirrored) if lead > _PROMISING else 0.0
+    if over_mirror > _PROMISING and (lead > least or least < over_mirror < math.inf):
         return FittedOptics(found, space.fixes_the_specimen(found))
-    return FittedOptics(without, unclear=found if lead > _CLEAR and found != without else None)
+    return FittedOptics(without, unclear=found if lead > _PROMISING else None)
