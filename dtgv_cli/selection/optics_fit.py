@@ -3,7 +3,7 @@
 1. A few usual spherical aberrations are tried, since that score has several valleys.
 2. At the best of them, a little coma and astigmatism are each compared with their mirror images.
 3. All that showed promise is refined together in longer solves, with λ, by Gauss-Newton with Broyden's updates.
-4. A term stays only if it clearly beats both its absence and its mirror image, which is exactly as wide.
+4. A term stays only if it beats both its absence and its mirror image, which is exactly as wide.
 """
 
 import itertools

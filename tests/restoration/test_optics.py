@@ -117,6 +117,7 @@ def test_the_fit_finds_coma_unless_only_the_spherical_terms_are_asked_for(dtgv):
     assert psfs("round.json")[0]["coma_waves"] == 0
 
 
+@pytest.mark.slow
 def test_a_lopsided_psf_restores_points_better_in_blocks_too_and_has_an_error(dtgv, monkeypatch):
     optics = Widefield(sample=1.4, depth=3.0, coma=(0.12, 110))
     save_volume("in.tif", beads(optics))
