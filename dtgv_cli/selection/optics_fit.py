@@ -72,7 +72,12 @@ def fit_aberration(
         best = _grown(best, name, space, scores)
     lopsided = [axis for name in hints for axis in space.lopsided_axes(name)]
     axes = [*space.round_axes(best.optics), *lopsided, _LAMBDA]
-    return _clear_terms(_refined(best, axes, space, scores), space, scores)
+    best = _refined(best, axes, space, scores)
+    if not best.optics.depth:
+        # A fixed term may have stood in for a depth that the first candidates missed.
+        like = space.like(best.optics)
+        best = scores.best([best, *(_with(best, sample=one.sample, depth=one.depth, spherical=0.0) for one in like)])
+    return _clear_terms(best, space, scores)
 
 
 def _slopes(at: Candidate, axes: Sequence[Axis], space: OpticsSpace, scores: Scores) -> tuple[np.ndarray, np.ndarray]:

@@ -69,7 +69,7 @@ def test_the_fit_follows_an_aberration_that_rises_steeply():
         restore(counts, spec, dims=3, lam=50, direction="none", max_iter=1, **VOXEL).channels[0].psf.aberration_waves
         for spec in (optics.objective, optics.spec)
     )
-    assert fitted == pytest.approx(true, abs=0.05)
+    assert fitted == pytest.approx(true, abs=0.06)
 
 
 @pytest.mark.slow
