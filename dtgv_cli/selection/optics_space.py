@@ -66,8 +66,8 @@ class OpticsSpace:
                 continue
             # The cover slip mostly lies at the end of a stack, or a little within it.
             depths = [0.4 * self.transfer.planes * self.transfer.z_step * min(sample / self.immersion, 1)]
-            # The fixed aberrations stand in for the depths between, unless that value was typed.
-            further = (_DEEPER,) if typed.spherical is None else (*_FIXED, _DEEPER)
+            # The smaller fixed aberration stands in for a depth too, unless that value was typed.
+            further = (*_FIXED, _DEEPER)[typed.spherical is None :]
             if number == 0:
                 depths += [depths[0] + min(waves / self._rate(sample), self._most_depth) for waves in further]
             yield from (Aberration(sample, sign * depth) for depth in depths for sign in (1, -1))
