@@ -1,30 +1,29 @@
 """The sweep for the paper's stencil: backward differences, with x = (u, w)."""
 
-import math
-
 import numpy as np
 
 from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.model.problem import Problem
+from dtgv_cli.solver.compiled import prox
+from dtgv_cli.solver.compiled.centred import matrix_in_xy, matrix_prox
 from dtgv_cli.solver.compiled.jit import kernel, part
-from dtgv_cli.solver.compiled.rows import (
+from dtgv_cli.solver.compiled.lanes import REALS, load, read, total, where_first, write, zero_for
+from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, new_spread_norm, spread_norm, threshold_at
+from dtgv_cli.solver.compiled.prox import ROOT_HALF
+from dtgv_cli.solver.compiled.terms import (
     AU,
+    DATA,
+    THRESHOLD,
     W1,
     W2,
     U,
-    advance_row,
-    combine_rows,
+    advanced,
+    data_planes,
     data_row,
-    field_planes,
-    matrix_in_xy,
-    padded_data,
+    measured_in_row,
+    new_state,
     positivity_row,
-    scale_row,
-    settle_row,
-    sum_row,
-    tensor_prox_row,
-    threshold_row,
-    vector_prox_row,
+    settled,
 )
 
 
@@ -60,102 +59,121 @@ def gradient(u: np.ndarray, m: np.ndarray, w: np.ndarray) -> None:
         gradient_row(u[i], u[i - 1], m, w[0, i], w[1, i])
 
 
+@part
+def _derivatives_row(
+    w1: np.ndarray,
+    w2: np.ndarray,
+    gradients: np.ndarray,
+    inside: int,
+    spread: np.ndarray,
+    is_directed: bool,
+    blocks: np.ndarray,
+    state: np.ndarray,
+    rhs: tuple[np.ndarray, np.ndarray],
+) -> float:
+    """Turn the `gradients` of u, w1 and w2 into what their adjoints take. Return the terms' ‖Hx − z‖² in the image."""
+    gaps, of_vector, of_matrix = zero_for(gradients), blocks[1], blocks[2]
+    for chunk in range(len(state)):
+        s, j = state[chunk], chunk * REALS
+        x, y = read(gradients[0], j) - read(w1, j), read(gradients[1], j) - read(w2, j)
+        p, q = advanced(s, 0, x, of_vector), advanced(s, 1, y, of_vector)
+        c = threshold_at(spread, j, inside, of_vector[THRESHOLD])
+        if is_directed:
+            z = prox.plane_vector_norm(p, q, load(spread, 1, j), load(spread, 0, j), load(spread, ANISOTROPY, j), c)
+        else:
+            kept = prox.euclidean_factor(p * p + q * q, c)
+            z = kept * p, kept * q
+        gap = (x - z[0]) * (x - z[0]) + (y - z[1]) * (y - z[1])
+        x, y = settled(s, 0, p, z[0], of_vector), settled(s, 1, q, z[1], of_vector)
+        write(gradients[0], j, x)
+        write(gradients[1], j, y)
+        write(rhs[0], j, 0.0 - x)
+        write(rhs[1], j, 0.0 - y)
+
+        # The two equal rows of Ẽ are one row, scaled by √2.
+        xx, yy = read(gradients[2], j), read(gradients[5], j)
+        xy = ROOT_HALF * (read(gradients[3], j) + read(gradients[4], j))
+        h = advanced(s, 2, xx, of_matrix), advanced(s, 3, xy, of_matrix), advanced(s, 4, yy, of_matrix)
+        c = threshold_at(spread, j, inside, of_matrix[THRESHOLD])
+        e = matrix_prox(h[0], h[1], h[2], spread, j, is_directed, c)
+        xx, xy, yy = xx - e[0], xy - e[1], yy - e[2]
+        gaps = gaps + where_first(inside - j, gap + xx * xx + xy * xy + yy * yy, 0.0)
+        write(gradients[2], j, settled(s, 2, h[0], e[0], of_matrix))
+        write(gradients[3], j, ROOT_HALF * settled(s, 3, h[1], e[1], of_matrix))
+        write(gradients[5], j, settled(s, 4, h[2], e[2], of_matrix))
+    return total(gaps)
+
+
 @kernel(
-    "void({real}[:, :, ::1], {real}[:, ::1], {real}[:, ::1], {real}[::1], {real}[::1], {real}[:, :, ::1],"
-    " {real}[:, ::1], int64, int64, int64, int64, {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1],"
-    " float64[::1], {real}[:, :, ::1])"
+    f"void({{real}}[:, :, ::1], {DATA}, {NORM}, {{real}}[::1], {{real}}[:, ::1], UniTuple({{real}}[:, :, :, ::1], 3),"
+    " {real}[:, :, ::1], int64, int64, {real}[:, :, ::1], float64[::1], {real}[:, ::1], {real}[:, ::1])"
 )
 def _backward_rows(
     x: np.ndarray,
-    b: np.ndarray,
-    weight: np.ndarray,
-    gamma: np.ndarray,
+    data: tuple[np.ndarray, ...],
+    norm: tuple,
     m: np.ndarray,
-    field: np.ndarray,
     blocks: np.ndarray,
+    states: tuple[np.ndarray, ...],
+    rhs: np.ndarray,
     start: int,
     stop: int,
-    image_height: int,
-    image_width: int,
-    state: np.ndarray,
-    rhs: np.ndarray,
     carry: np.ndarray,
     residuals: np.ndarray,
-    scratch: np.ndarray,
+    g: np.ndarray,
+    spread: np.ndarray,
 ) -> None:
-    """Sweep the rows from `start` to `stop`, and give each row's ‖Hx − z‖² in `residuals`.
+    """Sweep the rows from `start` to `stop`, and give each row's ‖Hx − z‖² in `residuals`. `g` is six rows of scratch.
 
     What the first row owes to the right-hand side's row above is added to `carry`, since that row is another thread's.
-    `field` is the regulariser's, or empty.
     """
-    real = x.dtype.type
-    one, root_half = real(1), real(math.sqrt(0.5))
-    hx, z, spare, residual, c0, c1 = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1], scratch[2, 2], scratch[2, 3]
+    of_data, of_image, of_derivatives = states
     for i in range(start, stop):
-        if i in (start, image_height):
-            threshold_row(blocks[1], image_width * (i < image_height), c0)
-            threshold_row(blocks[2], image_width * (i < image_height), c1)
-        owed, up = (carry, 0) if i == start else (rhs, i - 1)
-        data_row(x[AU, i], b[i], weight[i], gamma, blocks[0], state[0, i], rhs[AU, i], residual)
-        positivity_row(x[U, i], blocks[3], state[6, i], rhs[U, i], residual)
-
-        gradient_row(x[U, i], x[U, i - 1], m, hx[0], hx[1])
-        for k in range(2):
-            combine_rows(one, hx[k], -one, x[W1 + k, i])
-            advance_row(hx[k], blocks[1], state[1 + k, i])
-        vector_prox_row(state[1, i], state[2, i], field, i, c0, z)
-        for k in range(2):
-            settle_row(z[k], blocks[1], state[1 + k, i], hx[k], residual)
-            scale_row(-one, hx[k], rhs[W1 + k, i])
-        add_adjoint_row(hx[0], hx[1], m, rhs[U, i], owed[U, up])
-
-        # The two equal rows of Ẽ are one row, scaled by √2.
-        gradient_row(x[W1, i], x[W1, i - 1], m, hx[0], hx[1])
-        gradient_row(x[W2, i], x[W2, i - 1], m, spare, hx[2])
-        combine_rows(root_half, hx[1], root_half, spare)
+        (owed, up), inside = (carry, 0) if i == start else (rhs, i - 1), measured_in_row(data, 0, i)
+        residuals[i] = data_row(data, 0, i, x[AU, i], blocks[0], of_data[i], rhs[AU, i])
+        residuals[i] += positivity_row(x[U, i], inside, blocks[3], of_image[i], rhs[U, i])
         for k in range(3):
-            advance_row(hx[k], blocks[2], state[3 + k, i])
-        tensor_prox_row(state[3, i], state[4, i], state[5, i], field, i, c1, z)
-        for k in range(3):
-            settle_row(z[k], blocks[2], state[3 + k, i], hx[k], residual)
-        scale_row(root_half, hx[1], spare)
-        add_adjoint_row(hx[0], spare, m, rhs[W1, i], owed[W1, up])
-        add_adjoint_row(spare, hx[2], m, rhs[W2, i], owed[W2, up])
-        residuals[i] = sum_row(residual, image_width)
+            gradient_row(x[U + k, i], x[U + k, i - 1], m, g[2 * k], g[2 * k + 1])
+        spread_norm(norm, 0, i, i == start, spread)
+        residuals[i] += _derivatives_row(
+            x[W1, i], x[W2, i], g, inside, spread, norm[4], blocks, of_derivatives[i], (rhs[W1, i], rhs[W2, i])
+        )
+        add_adjoint_row(g[0], g[1], m, rhs[U, i], owed[U, up])
+        add_adjoint_row(g[2], g[3], m, rhs[W1, i], owed[W1, up])
+        add_adjoint_row(g[3], g[5], m, rhs[W2, i], owed[W2, up])
 
 
 class BackwardSweep:
     def __init__(self, problem: Problem, threads: int) -> None:
-        self._image_shape, self._threads, self._real = problem.grid.image_shape, threads, problem.data.b.dtype
-        height, width = problem.grid.shape
-        self.state = np.zeros((7, height, width), self._real)
+        (height, width), self._threads, self._real = problem.grid.shape, threads, problem.data.b.dtype
+        self._states = tuple(new_state((height, width), entries, self._real) for entries in (1, 1, 5))
         self.x, self.rhs = (np.empty((4, height, width), self._real) for _ in range(2))
-        self.arrays_of_state = self.state, self.x
-        self.residuals = np.zeros(height)
+        self.arrays_of_state = *self._states, self.x
+        self._residuals = np.zeros(height)
         self._bands = split(height, threads)
         self._carry = np.zeros((len(self._bands), 4, 1, width), self._real)
-        self._scratch = np.zeros((len(self._bands), 3, 4, width), self._real)
+        self._scratch = [(np.zeros((6, width), self._real), new_spread_norm(width, self._real)) for _ in self._bands]
 
     def set_data(self, problem: Problem) -> None:
-        self._padded = padded_data(problem)
+        self._data = data_planes(problem.data)
 
     def set_regulariser(self, problem: Problem, restarts: bool) -> None:
         """A restart begins from w = ∇̃u, with no multipliers on z2 and z3."""
-        self._field = field_planes(problem, self._threads)
+        self._norm = cells_of_norm(problem)
         if restarts:
-            self.state[1:6] = 0
+            self._states[2].fill(0)
             self._m = matrix_in_xy(problem).ravel().astype(self._real)
             gradient[self._real](self.x[U], self._m, self.x[W1:])
 
-    def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> None:
+    def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> float:
         def sweep_band(k: int) -> None:
             _backward_rows[self._real](
-                *(self.x, *self._padded, self._m, self._field, blocks),
-                *(self._bands[k].start, self._bands[k].stop, *self._image_shape),
-                *(self.state, self.rhs, self._carry[k], self.residuals, self._scratch[k]),
+                *(self.x, self._data, self._norm, self._m, blocks, self._states, self.rhs),
+                *(self._bands[k].start, self._bands[k].stop, self._carry[k], self._residuals, *self._scratch[k]),
             )
 
         map_threads(sweep_band, range(len(self._bands)), self._threads)
         for band, carry in zip(self._bands, self._carry, strict=True):
             self.rhs[:, band.start - 1] += carry[:, 0]
         self._carry.fill(0)
+        return float(self._residuals.sum())

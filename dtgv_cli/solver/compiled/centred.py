@@ -1,177 +1,195 @@
 """The sweep over a plane for the centred stencil: z3 is the Hessian of u, or of v."""
 
-import math
-
 import numpy as np
 
 from dtgv_cli.arrays.bands import map_bands
-from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.model.problem import Problem
+from dtgv_cli.solver.compiled import prox
 from dtgv_cli.solver.compiled.consensus import ConsensusStep
-from dtgv_cli.solver.compiled.differences import (
-    REACH,
-    first_across_rows,
-    first_along_row,
-    second_across_rows,
-    second_along_row,
-)
-from dtgv_cli.solver.compiled.jit import kernel, part
-from dtgv_cli.solver.compiled.rows import (
+from dtgv_cli.solver.compiled.jit import formula, kernel, part
+from dtgv_cli.solver.compiled.lanes import REALS, Lanes, load, read, store, total, where_first, write, zero_for
+from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, new_spread_norm, spread_norm, threshold_at
+from dtgv_cli.solver.compiled.prox import ROOT_2
+from dtgv_cli.solver.compiled.terms import (
     AU,
+    DATA,
+    THRESHOLD,
     U,
-    advance_row,
-    combine_rows,
+    advanced,
     consensus_row,
+    data_planes,
     data_row,
-    field_planes,
-    matrix_in_xy,
-    padded_data,
+    measured_in_row,
+    new_state,
     positivity_row,
-    scale_row,
-    settle_row,
-    sum_row,
-    tensor_prox_row,
-    threshold_row,
+    settled,
+    start_consensus,
 )
+from dtgv_cli.solver.compiled.tiles import (
+    LEFT,
+    REACH,
+    TOP,
+    Bands,
+    clear_below,
+    first,
+    first_along_rows,
+    second,
+    wrap_rows,
+)
+
+# The first three tiles hold ρ (z − μ) for the Hessian's entries. The next two hold √2 Dx of its entry xy, and the
+# right-hand side of the constraint on the image itself. The last hold v and √2 Dx v.
+_XX, _XY, _YY, _FOR_Y, _OWN, _V, _DX, _TILES = range(8)
+
+
+@formula
+def matrix_prox(
+    xx: Lanes, xy: Lanes, yy: Lanes, spread: np.ndarray, j: int, is_directed: bool, c: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    if is_directed:
+        return prox.plane_matrix_norm(
+            xx, xy, yy, load(spread, 1, j), load(spread, 0, j), load(spread, ANISOTROPY, j), c
+        )
+    kept = prox.euclidean_factor(xx * xx + xy * xy + yy * yy, c)
+    return kept * xx, kept * xy, kept * yy
+
+
+@formula
+def _mixed(m: np.ndarray, p: Lanes, q: Lanes, r: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    return (
+        m[0, 0] * p + m[0, 1] * q + m[0, 2] * r,
+        m[1, 0] * p + m[1, 1] * q + m[1, 2] * r,
+        m[2, 0] * p + m[2, 1] * q + m[2, 2] * r,
+    )
 
 
 @part
-def _mix_rows(t: np.ndarray, e1: np.ndarray, e2: np.ndarray, e3: np.ndarray) -> None:
-    """e = t e, at each pixel."""
-    t11, t12, t13, t21, t22, t23 = t[0, 0], t[0, 1], t[0, 2], t[1, 0], t[1, 1], t[1, 2]
-    t31, t32, t33 = t[2, 0], t[2, 1], t[2, 2]
-    for j in range(e1.size):
-        p, q, r = e1[j], e2[j], e3[j]
-        e1[j], e2[j], e3[j] = t11 * p + t12 * q + t13 * r, t21 * p + t22 * q + t23 * r, t31 * p + t32 * q + t33 * r
+def _hessian_row(
+    tiles: np.ndarray,
+    r: int,
+    inside: int,
+    mixers: np.ndarray,
+    spread: np.ndarray,
+    is_directed: bool,
+    block: np.ndarray,
+    state: np.ndarray,
+) -> float:
+    """Return ‖Hx − z3‖² in the first `inside` pixels."""
+    v, gaps = tiles[_V], zero_for(tiles)
+    for chunk in range(len(state)):
+        s, column, j = state[chunk], chunk * REALS, LEFT + chunk * REALS
+        xx, xy, yy = _mixed(mixers[0], second(v, r, j, 0, 1), first(tiles[_DX], r, j, 1, 0), second(v, r, j, 1, 0))
+        h = advanced(s, _XX, xx, block), advanced(s, _XY, xy, block), advanced(s, _YY, yy, block)
+        c = threshold_at(spread, column, inside, block[THRESHOLD])
+        z = matrix_prox(h[0], h[1], h[2], spread, column, is_directed, c)
+        xx, xy, yy = xx - z[0], xy - z[1], yy - z[2]
+        gaps = gaps + where_first(inside - column, xx * xx + xy * xy + yy * yy, 0.0)
+        xx, xy = settled(s, _XX, h[0], z[0], block), settled(s, _XY, h[1], z[1], block)
+        xx, xy, yy = _mixed(mixers[1], xx, xy, settled(s, _YY, h[2], z[2], block))
+        store(tiles[_XX], r, j, xx)
+        store(tiles[_XY], r, j, xy)
+        store(tiles[_YY], r, j, yy)
+    return total(gaps)
 
 
 @kernel(
-    "void({real}[:, ::1], {real}[:, ::1], {real}[:, ::1], int64, {real}[:, ::1], {real}[:, ::1], {real}[::1],"
-    " {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, ::1], int64, int64, int64, int64, {real}[:, :, ::1],"
-    " {real}[:, ::1], {real}[:, ::1], {real}[:, :, ::1], float64[::1], {real}[:, :, ::1], {real}[::1])"
+    f"float64({{real}}[:, ::1], {{real}}[:, ::1], {{real}}[:, ::1], boolean, {DATA}, {NORM}, {{real}}[:, :, ::1],"
+    " {real}[:, ::1], UniTuple({real}[:, :, :, ::1], 3), {real}[:, ::1], {real}[:, ::1], int64, int64,"
+    " {real}[:, :, ::1], {real}[:, ::1])"
 )
-def _centred_rows(
+def _centred_band(
     au: np.ndarray,
     u: np.ndarray,
     v: np.ndarray,
-    has_consensus: int,
-    b: np.ndarray,
-    weight: np.ndarray,
-    gamma: np.ndarray,
+    has_consensus: bool,
+    data: tuple[np.ndarray, ...],
+    norm: tuple,
     mixers: np.ndarray,
-    field: np.ndarray,
     blocks: np.ndarray,
-    start: int,
-    stop: int,
-    image_height: int,
-    image_width: int,
-    state: np.ndarray,
+    states: tuple[np.ndarray, ...],
     rhs_au: np.ndarray,
     rhs_v: np.ndarray,
-    vertical: np.ndarray,
-    residuals: np.ndarray,
-    scratch: np.ndarray,
-    halo: np.ndarray,
-) -> None:
-    """Sweep the rows from `start` to `stop`, and give each row's ‖Hx − z‖² in `residuals`.
+    top: int,
+    rows: int,
+    tiles: np.ndarray,
+    spread: np.ndarray,
+) -> float:
+    """Sweep these rows, add to `rhs_v`, and return their ‖Hx − z‖².
 
-    Without a consensus step, v is u. Otherwise u becomes its own right-hand side.
-    The terms of the right-hand side that still need Dy and Dyy are left in `vertical`.
+    Without a consensus step, v is u. Otherwise u becomes its own right-hand side, and z3 does not count in that norm.
     `mixers` holds what Z ↦ M Z Mᵀ does to the stored entries, and its transpose.
     """
-    real = v.dtype.type
-    one, root = real(1), real(math.sqrt(2))
-    hx, z, spare, residual, c1 = scratch[0], scratch[1], scratch[2, 0], scratch[2, 1], scratch[2, 2]
-    for i in range(start, stop):
-        if i in (start, image_height):
-            threshold_row(blocks[2], image_width * (i < image_height), c1)
-        # A loop vectorises only if what it writes is apart from what it reads.
-        scale_row(one, au[i], spare)
-        data_row(spare, b[i], weight[i], gamma, blocks[0], state[i, 0], rhs_au[i], residual)
+    (of_data, of_image, of_hessian), (height, width), residual, zero = states, v.shape, 0.0, v.dtype.type(0)
+    clear_below(tiles[:_V], rows)
+    for r in range(TOP - REACH, TOP + rows + REACH):
+        row = v[(top + r - TOP) % height]
+        for j in range(0, width, REALS):
+            store(tiles[_V], r, LEFT + j, read(row, j))
+    first_along_rows(tiles[_V], TOP - REACH, TOP + rows + REACH, width, ROOT_2, tiles[_DX])
+
+    for i in range(top, top + rows):
+        r, inside = TOP + i - top, measured_in_row(data, 0, i)
+        own = tiles[_OWN, r, LEFT:]
+        residual += data_row(data, 0, i, au[i], blocks[0], of_data[i], rhs_au[i])
+        spread_norm(norm, 0, i, i == top, spread)
+        of_curvature = _hessian_row(tiles, r, inside, mixers, spread, norm[4], blocks[2], of_hessian[i])
         if has_consensus:
-            scale_row(one, v[i], rhs_v[i])
-            consensus_row(u[i], rhs_v[i], True, (real(0), real(0), 0), blocks, state[i, 4:], z, residual)
+            residual += consensus_row(u[i], v[i], inside, has_consensus, (zero, zero), blocks, of_image[i], own)
         else:
-            positivity_row(v[i], blocks[3], state[i, 4], rhs_v[i], residual)
+            residual += positivity_row(u[i], inside, blocks[3], of_image[i], own) + of_curvature
 
-        hessian = hx[0], hx[1], vertical[1, i]
-        second_along_row(v[i], halo, hessian[0])
-        first_across_rows(v, i, spare)
-        first_along_row(spare, root, halo, hessian[1])
-        second_across_rows(v, i, hessian[2])
-        if not field.size:
-            _mix_rows(mixers[0], hessian[0], hessian[1], hessian[2])
-        for k in range(3):
-            advance_row(hessian[k], blocks[2], state[i, 1 + k])
-        tensor_prox_row(state[i, 1], state[i, 2], state[i, 3], field, i, c1, z)
-        for k in range(3):
-            settle_row(z[k], blocks[2], state[i, 1 + k], hessian[k], scratch[2, 3] if has_consensus else residual)
-        if not field.size:
-            _mix_rows(mixers[1], hessian[0], hessian[1], hessian[2])
-        # Dxx and Dx Dy are their own adjoints.
-        second_along_row(hessian[0], halo, spare)
-        combine_rows(one, rhs_v[i], one, spare)
-        first_along_row(hessian[1], root, halo, vertical[0, i])
-        residuals[i] = sum_row(residual, image_width)
+    # Each entry of the Hessian is its own adjoint.
+    wrap_rows(tiles[_XX], TOP, TOP + rows, width)
+    first_along_rows(tiles[_XY], TOP, TOP + rows, width, ROOT_2, tiles[_FOR_Y])
+    for r in range(TOP - REACH, TOP + rows + REACH):
+        row = rhs_v[(top + r - TOP) % height]
+        for column in range(0, width, REALS):
+            j = LEFT + column
+            adjoint = second(tiles[_XX], r, j, 0, 1) + second(tiles[_YY], r, j, 1, 0) + first(tiles[_FOR_Y], r, j, 1, 0)
+            write(row, column, read(row, column) + load(tiles[_OWN], r, j) + adjoint)
+    return residual
 
 
-@kernel("void({real}[:, :, ::1], int64, int64, {real}[:, ::1], {real}[::1])")
-def _add_vertical(vertical: np.ndarray, start: int, stop: int, rhs: np.ndarray, spare: np.ndarray) -> None:
-    one = rhs.dtype.type(1)
-    for i in range(start, stop):
-        first_across_rows(vertical[0], i, spare)
-        combine_rows(one, rhs[i], one, spare)
-        second_across_rows(vertical[1], i, spare)
-        combine_rows(one, rhs[i], one, spare)
+def matrix_in_xy(problem: Problem) -> np.ndarray:
+    """The matrix of a plane's differences for the axes x and y, in which order the kernels have them."""
+    return problem.regulariser.derivative_matrix()[::-1, ::-1]
 
 
 class CentredSweep:
     def __init__(self, problem: Problem, threads: int, consensus: ConsensusStep | None = None) -> None:
-        self._image_shape, self._threads, self._real = problem.grid.image_shape, threads, problem.data.b.dtype
-        height, width = shape = problem.grid.shape
-        self.state = np.zeros((height, 7 if consensus else 5, width), self._real)
+        shape, self._threads, self._real = problem.grid.shape, threads, problem.data.b.dtype
+        self._states = tuple(new_state(shape, entries, self._real) for entries in (1, 3 if consensus else 1, 3))
         if consensus:
             au, u, v = consensus.au.values, consensus.u.values, consensus.v
-            # Threads share the copy, since it is the first touch of so much memory.
-            map_bands(lambda band: np.copyto(self.state[band.rows, -1], v[band.rows]), shape, 0, threads)
-            self._x, self._rhs = (au, u, v, 1), (au, consensus.rhs.values)
+            map_bands(lambda band: start_consensus(self._states[1][band.rows], v[band.rows]), shape, 0, threads)
+            self._x, self._rhs = (au, u, v, True), (au, consensus.rhs.values)
         else:
-            self.x, self.rhs = (np.empty((2, height, width), self._real) for _ in range(2))
-            self._x, self._rhs = (self.x[AU], self.x[U], self.x[U], 0), (self.rhs[AU], self.rhs[U])
-        self.arrays_of_state = (self.state, *self._x[:3])[: 4 if consensus else 3]
-        self.residuals = np.zeros(height)
-        self._vertical = np.empty((2, height, width), self._real)
-        self._bands = split(height, threads)
-        self._scratch = [np.zeros((3, 4, width), self._real) for _ in self._bands]
-        self._halos = [np.zeros(width + 2 * REACH, self._real) for _ in self._bands]
+            self.x, self.rhs = (np.empty((2, *shape), self._real) for _ in range(2))
+            self._x, self._rhs = (self.x[AU], self.x[U], self.x[U], False), (self.rhs[AU], self.rhs[U])
+        self.arrays_of_state = *self._states, *self._x[: 3 if consensus else 2]
+        self._bands = Bands(shape, _TILES, self._real, threads)
 
     def set_data(self, problem: Problem) -> None:
-        self._padded = padded_data(problem)
+        self._data = data_planes(problem.data)
 
     def set_regulariser(self, problem: Problem, restarts: bool) -> None:
         """A restart begins with no multipliers on z3."""
-        self._field = field_planes(problem, self._threads)
+        self._norm = cells_of_norm(problem)
         if restarts:
-            self.state[:, 1:4] = 0
+            self._states[2].fill(0)
             # A symmetric matrix is stored as (z11, √2 z12, z22), which keeps its norm.
             m, basis = matrix_in_xy(problem), np.array([[1, 0, 0, 0], [0, 0.5**0.5, 0.5**0.5, 0], [0, 0, 0, 1]])
             mixer = basis @ np.kron(m, m) @ basis.T
             self._mixers = np.array([mixer, mixer.T], self._real, order="C")
 
-    def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> None:
-        bands = self._bands
+    def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> float:
+        real, spread_width = self._real, self._rhs[1].shape[1]
 
-        def sweep_band(k: int) -> None:
-            _centred_rows[self._real](
-                *(*self._x, *self._padded, self._mixers, self._field, blocks),
-                *(bands[k].start, bands[k].stop, *self._image_shape),
-                *(self.state, *self._rhs, self._vertical, self.residuals, self._scratch[k], self._halos[k]),
+        def sweep(band: range, tiles: np.ndarray) -> float:
+            return _centred_band[real](
+                *(*self._x, self._data, self._norm, self._mixers, blocks, self._states, *self._rhs),
+                *(band.start, len(band), tiles, new_spread_norm(spread_width, real)),
             )
 
-        def finish_band(k: int) -> None:
-            _add_vertical[self._real](
-                self._vertical, bands[k].start, bands[k].stop, self._rhs[1], self._scratch[k][0, 0]
-            )
-
-        map_threads(sweep_band, range(len(bands)), self._threads)
-        map_threads(finish_band, range(len(bands)), self._threads)
+        self._rhs[1].fill(0)
+        return self._bands.total_of(sweep)

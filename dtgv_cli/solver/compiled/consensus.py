@@ -9,7 +9,7 @@ from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.model.differences import hessian_power
 from dtgv_cli.model.problem import Problem
-from dtgv_cli.solver.compiled.rows import replace_image
+from dtgv_cli.solver.compiled.change import replace_image
 from dtgv_cli.solver.compiled.shifts import CompiledShifts
 from dtgv_cli.solver.compiled.transform import Buffer, Transform
 

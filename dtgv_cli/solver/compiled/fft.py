@@ -15,7 +15,7 @@ import threading
 import numpy as np
 
 from dtgv_cli.solver.compiled.jit import formula, kernel, part
-from dtgv_cli.solver.compiled.lanes import REALS, TILE, load, store, times_i, transpose_tile
+from dtgv_cli.solver.compiled.lanes import REALS, TILE, aligned_zeros, load, store, times_i, transpose_tile
 
 _PLAN = "int64[::1], {real}[:, ::1], uint32[::1], {real}[:, ::1]"
 _SIN_60 = math.sin(math.pi / 3)
@@ -69,10 +69,8 @@ def _work(plan: tuple[np.ndarray, ...]) -> np.ndarray:
 
 @functools.lru_cache(256)
 def _scratch(length: int, real: np.dtype, thread: int) -> np.ndarray:
-    """Lanes for the lines, and for their half spectra. Each row begins a line of the cache. `thread` only keys it."""
-    size = (2 * length + 2) * REALS
-    memory = np.zeros(size + REALS, real)
-    return memory[-memory.ctypes.data % 64 // real.itemsize :][:size].reshape(-1, REALS)
+    """Lanes for the lines, and for their half spectra. `thread` only keys it."""
+    return aligned_zeros((2 * length + 2, REALS), real)
 
 
 def _stack(matrices: np.ndarray) -> np.ndarray:

@@ -7,10 +7,11 @@ import numpy as np
 from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.model.differences import hessian_power
 from dtgv_cli.model.problem import Problem
+from dtgv_cli.solver.compiled.change import replace_image
 from dtgv_cli.solver.compiled.jit import kernel, part
-from dtgv_cli.solver.compiled.rows import AU, U, replace_image
 from dtgv_cli.solver.compiled.separable import SeparableBlur
 from dtgv_cli.solver.compiled.shifts import CompiledShifts
+from dtgv_cli.solver.compiled.terms import AU, U
 from dtgv_cli.solver.compiled.transform import Frequencies, Planes, Transform
 
 

@@ -30,7 +30,8 @@ _announced: set[str] = set()
 # These compile the parts of a kernel. Parts allocate nothing, so they need no reference counts, for which
 # threads would contend.
 part = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-formula = numba.njit(inline="always", **_OPTIONS)
+# A formula becomes a piece of its caller's loop, and so keeps its lanes in registers.
+formula = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 class Kernel:

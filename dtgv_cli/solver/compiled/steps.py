@@ -11,7 +11,7 @@ from dtgv_cli.solver.compiled.backward import BackwardSweep
 from dtgv_cli.solver.compiled.centred import CentredSweep
 from dtgv_cli.solver.compiled.consensus import ConsensusStep
 from dtgv_cli.solver.compiled.fourier import FourierStep
-from dtgv_cli.solver.compiled.rows import GAIN, RELAXATION, RESCALE, RHO, THRESHOLD, W1, U
+from dtgv_cli.solver.compiled.terms import GAIN, RELAXATION, RESCALE, RHO, THRESHOLD, W1, U
 from dtgv_cli.solver.compiled.volume import VolumeSweep
 from dtgv_cli.solver.constraints import Constraint, Penalties, Step, has_consensus
 
@@ -57,10 +57,10 @@ class CompiledSteps:
         weights = np.array([problem.lam, problem.regulariser.alpha0, problem.regulariser.alpha1, 0, 0])
         blocks[:, RHO], blocks[:, RELAXATION] = rho, penalties.relaxation
         blocks[:, THRESHOLD], blocks[:, RESCALE] = weights / last_rho, last_rho / rho
-        self._sweep.run(blocks, (problem.lam * problem.tikhonov.weight, problem.tikhonov.level))
+        residual = self._sweep.run(blocks, (problem.lam * problem.tikhonov.weight, problem.tikhonov.level))
         blocks[:, GAIN] = penalties.relaxation
         change, size = self._x_step.solve()
-        return Step(change, size, math.sqrt(self._sweep.residuals[: problem.grid.image_shape[0]].sum()))
+        return Step(change, size, math.sqrt(residual))
 
     def penalised(self, region: Region) -> np.ndarray:
         return self._x_step.v[region]

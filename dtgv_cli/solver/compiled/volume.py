@@ -1,257 +1,218 @@
-"""The sweep over a volume: x = (u, v), and z3 is the 3×3 Hessian of v.
-
-Each plane adds its terms of the right-hand side to its neighbours. So threads take slabs of planes: first every other
-slab, and then the rest. The slabs do not depend on the number of threads.
-"""
-
-import math
+"""The sweep over a volume: x = (u, v), and z3 is the 3×3 Hessian of v."""
 
 import numpy as np
 
-from dtgv_cli.arrays.threads import map_threads, split
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.model.differences import FIRST_IN_Z, SECOND_IN_Z
 from dtgv_cli.model.problem import Problem
-from dtgv_cli.model.regulariser import LocalNorm
+from dtgv_cli.solver.compiled import prox
 from dtgv_cli.solver.compiled.consensus import ConsensusStep
-from dtgv_cli.solver.compiled.differences import (
-    REACH,
-    first_across_rows,
-    first_along_row,
-    second_across_rows,
-    second_along_row,
-)
 from dtgv_cli.solver.compiled.jit import kernel, part
-from dtgv_cli.solver.compiled.prox import directed_hessian_row, shrink_factor
-from dtgv_cli.solver.compiled.rows import (
+from dtgv_cli.solver.compiled.lanes import REALS, load, read, store, write
+from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, new_spread_norm, spread_norm, threshold_at
+from dtgv_cli.solver.compiled.prox import ROOT_2
+from dtgv_cli.solver.compiled.terms import (
+    DATA,
     RHO,
-    advance_row,
-    combine_rows,
+    THRESHOLD,
+    advanced,
     consensus_row,
+    data_planes,
     data_row,
-    scale_row,
-    settle_row,
-    sum_row,
-    threshold_row,
+    measured_in_row,
+    new_state,
+    settled,
+    start_consensus,
+)
+from dtgv_cli.solver.compiled.tiles import (
+    LEFT,
+    REACH,
+    TOP,
+    Bands,
+    clear_below,
+    first,
+    first_along_rows,
+    second,
+    wrap_rows,
 )
 
-_SLAB_PLANES = 2 * len(FIRST_IN_Z)
-# The state has a row for z4, z5 and the lagged v, and from this one on for the six entries of z3.
-_HESSIAN = 3
+# The first six tiles hold ρ (z − μ) for the Hessian's entries. The next two hold √2 Dx of its entry yx, and the
+# right-hand side of the consensus step. The last hold v, √2 Dx v, √2 Dz v and Dzz v.
+_ZZ, _YY, _XX, _ZY, _ZX, _YX, _FOR_Y, _OWN, _V, _DX, _DZ, _DZZ, _TILES = range(13)
 
 
 @part
-def _differences_in_z(u: np.ndarray, z: int, i: int, scale: float, first: np.ndarray, second: np.ndarray) -> None:
-    """Row i of √2 Dz u and of Dzz u, in plane z."""
-    real, n = u.dtype.type, len(u)
-    odd, even = real(math.sqrt(2)) * scale, scale * scale
-    f1, f2 = odd * real(FIRST_IN_Z[0]), odd * real(FIRST_IN_Z[1])
-    s1, s2 = even * real(SECOND_IN_Z[0]), even * real(SECOND_IN_Z[1])
-    own, up1, up2, down1, down2 = u[z, i], u[(z - 1) % n, i], u[(z - 2) % n, i], u[(z + 1) % n, i], u[(z + 2) % n, i]
-    for j in range(own.size):
-        twice = own[j] + own[j]
-        first[j] = f1 * (down1[j] - up1[j]) + f2 * (down2[j] - up2[j])
-        second[j] = s1 * (down1[j] + up1[j] - twice) + s2 * (down2[j] + up2[j] - twice)
+def _gather(v: np.ndarray, z: int, top: int, rows: int, z_scale: float, tiles: np.ndarray) -> None:
+    """Fill the tiles of v and of its differences."""
+    depth, height, width = v.shape
+    odd, even = ROOT_2 * z_scale, z_scale * z_scale
+    up1, up2, down1, down2 = v[(z - 1) % depth], v[(z - 2) % depth], v[(z + 1) % depth], v[(z + 2) % depth]
+    for r in range(TOP - REACH, TOP + rows + REACH):
+        i = (top + r - TOP) % height
+        for j in range(0, width, REALS):
+            own = read(v[z, i], j)
+            a1, a2, b1, b2 = read(up1[i], j), read(up2[i], j), read(down1[i], j), read(down2[i], j)
+            store(tiles[_V], r, LEFT + j, own)
+            store(tiles[_DZ], r, LEFT + j, odd * FIRST_IN_Z[0] * (b1 - a1) + odd * FIRST_IN_Z[1] * (b2 - a2))
+            near, far = a1 + b1 - 2.0 * own, a2 + b2 - 2.0 * own
+            store(tiles[_DZZ], r, LEFT + j, even * SECOND_IN_Z[0] * near + even * SECOND_IN_Z[1] * far)
+    wrap_rows(tiles[_DZ], TOP, TOP + rows, width)
+    first_along_rows(tiles[_V], TOP - REACH, TOP + rows + REACH, width, ROOT_2, tiles[_DX])
 
 
 @part
-def _add_rows(p: float, first: np.ndarray, q: float, second: np.ndarray, target: np.ndarray) -> None:
-    for j in range(target.size):
-        target[j] += p * first[j] + q * second[j]
-
-
-@part
-def _spread_in_z(
-    flat: np.ndarray, first: np.ndarray, second: np.ndarray, z: int, start: int, scale: float, rhs: np.ndarray
+def _hessian_row(
+    tiles: np.ndarray,
+    r: int,
+    inside: int,
+    spread: np.ndarray,
+    is_directed: bool,
+    has_new_norm: bool,
+    block: np.ndarray,
+    state: np.ndarray,
 ) -> None:
-    """Add flat + √2 Dz first + Dzz second, of one row of plane z, to the rows that begin at `start` in each plane."""
-    real, n, stop = flat.dtype.type, len(rhs), start + flat.size
-    odd, even = real(math.sqrt(2)) * scale, scale * scale
-    _add_rows(real(1), flat, even * real(-2 * (SECOND_IN_Z[0] + SECOND_IN_Z[1])), second, rhs[z, start:stop])
-    for k in range(2):
-        f, s = odd * real(FIRST_IN_Z[k]), even * real(SECOND_IN_Z[k])
-        _add_rows(f, first, s, second, rhs[(z - k - 1) % n, start:stop])
-        _add_rows(-f, first, s, second, rhs[(z + k + 1) % n, start:stop])
+    v, dz = tiles[_V], tiles[_DZ]
+    for chunk in range(len(state)):
+        s, column, j = state[chunk], chunk * REALS, LEFT + chunk * REALS
+        hx = (
+            load(tiles[_DZZ], r, j),
+            second(v, r, j, 1, 0),
+            second(v, r, j, 0, 1),
+            first(dz, r, j, 1, 0),
+            first(dz, r, j, 0, 1),
+            first(tiles[_DX], r, j, 1, 0),
+        )
+        h = (
+            advanced(s, _ZZ, hx[_ZZ], block),
+            advanced(s, _YY, hx[_YY], block),
+            advanced(s, _XX, hx[_XX], block),
+            advanced(s, _ZY, hx[_ZY], block),
+            advanced(s, _ZX, hx[_ZX], block),
+            advanced(s, _YX, hx[_YX], block),
+        )
+        c = threshold_at(spread, column, inside, block[THRESHOLD])
+        if is_directed:
+            t_z, t_y, t_x = load(spread, 0, column), load(spread, 1, column), load(spread, 2, column)
+            z = prox.volume_matrix_norm(h, t_z, t_y, t_x, load(spread, ANISOTROPY, column), c)
+        else:
+            kept = prox.euclidean_factor(prox.squared_norm(h), c)
+            z = kept * h[0], kept * h[1], kept * h[2], kept * h[3], kept * h[4], kept * h[5]
+        for k in range(6):
+            # The prox has cut the last norm's multipliers back to this one's bounds. z must not leap by their excess.
+            target, found = (h[k] + hx[k] - z[k], hx[k]) if has_new_norm else (h[k], z[k])
+            store(tiles[k], r, j, settled(s, k, target, found, block))
 
 
 @part
-def _euclidean_hessian_row(v: np.ndarray, c: np.ndarray, z: np.ndarray) -> None:
-    real, kept = c.dtype.type, z[5]
-    v0, v1, v2, v3, v4, v5 = v[0], v[1], v[2], v[3], v[4], v[5]
-    for j in range(c.size):
-        squared = v0[j] * v0[j] + v1[j] * v1[j] + v2[j] * v2[j] + v3[j] * v3[j] + v4[j] * v4[j] + v5[j] * v5[j]
-        kept[j] = shrink_factor(real, squared, c[j])
-    for k in range(5):
-        source, target = v[k], z[k]
-        for j in range(c.size):
-            target[j] = kept[j] * source[j]
-    for j in range(c.size):
-        kept[j] *= v5[j]
+def _scatter(tiles: np.ndarray, z: int, top: int, rows: int, shape: tuple, z_scale: float, rhs: np.ndarray) -> None:
+    """Add the adjoint to the right-hand side. Each entry of the Hessian is its own adjoint."""
+    depth, height, width = shape
+    odd, even = ROOT_2 * z_scale, z_scale * z_scale
+    wrap_rows(tiles[_XX], TOP, TOP + rows, width)
+    wrap_rows(tiles[_ZX], TOP, TOP + rows, width)
+    first_along_rows(tiles[_YX], TOP, TOP + rows, width, ROOT_2, tiles[_FOR_Y])
+    for r in range(TOP - REACH, TOP + rows + REACH):
+        start = (top + r - TOP) % height * width
+        row = slice(start, start + width)
+        own, up1, up2 = rhs[z, row], rhs[(z - 1) % depth, row], rhs[(z - 2) % depth, row]
+        down1, down2 = rhs[(z + 1) % depth, row], rhs[(z + 2) % depth, row]
+        for column in range(0, width, REALS):
+            j = LEFT + column
+            for_z, for_zz = first(tiles[_ZY], r, j, 1, 0) + first(tiles[_ZX], r, j, 0, 1), load(tiles[_ZZ], r, j)
+            in_plane = (
+                second(tiles[_XX], r, j, 0, 1) + second(tiles[_YY], r, j, 1, 0) + first(tiles[_FOR_Y], r, j, 1, 0)
+            )
+            near, far = even * SECOND_IN_Z[0] * for_zz, even * SECOND_IN_Z[1] * for_zz
+            write(own, column, read(own, column) + load(tiles[_OWN], r, j) + in_plane - 2.0 * (near + far))
+            write(up1, column, read(up1, column) + near + odd * FIRST_IN_Z[0] * for_z)
+            write(down1, column, read(down1, column) + near - odd * FIRST_IN_Z[0] * for_z)
+            write(up2, column, read(up2, column) + far + odd * FIRST_IN_Z[1] * for_z)
+            write(down2, column, read(down2, column) + far - odd * FIRST_IN_Z[1] * for_z)
 
 
 @kernel(
-    "void({real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1], {real}, {real}[:, :, :, ::1],"
-    " {real}[:, :, ::1], {real}[:, :, ::1],"
-    " boolean, boolean, boolean, {real}, {real}, uint32[:, ::1], {real}[:, ::1], int64, int64, {real}[:, :, ::1],"
-    " {real}[:, :, :, ::1], {real}[:, ::1], {real}[:, ::1], {real}[:, ::1], float64[::1], {real}[:, :, ::1],"
-    " {real}[:, :, ::1], {real}[::1])"
+    f"float64({{real}}[:, ::1], {{real}}[:, ::1], {{real}}[:, :, ::1], {DATA}, {NORM}, {{real}}, boolean, boolean,"
+    " UniTuple({real}, 2), {real}[:, ::1], UniTuple({real}[:, :, :, :, ::1], 3), {real}[:, ::1], int64, int64,"
+    " {real}[:, :, ::1], {real}[:, ::1])"
 )
-def _volume_planes(
-    v: np.ndarray,
-    b: np.ndarray,
-    weight: np.ndarray,
-    gamma: np.ndarray,
-    z_scale: float,
-    tangent: np.ndarray,
-    anisotropy: np.ndarray,
-    norm_weight: np.ndarray,
-    directed: bool,
-    is_root: bool,
-    has_new_norm: bool,
-    kappa: float,
-    level: float,
-    cells: np.ndarray,
-    blocks: np.ndarray,
-    start: int,
-    stop: int,
-    data_state: np.ndarray,
-    state: np.ndarray,
-    blurred: np.ndarray,
+def _volume_band(
+    au: np.ndarray,
     u: np.ndarray,
+    v: np.ndarray,
+    data: tuple[np.ndarray, ...],
+    norm: tuple,
+    z_scale: float,
+    square_root: bool,
+    has_new_norm: bool,
+    tikhonov: tuple[float, float],
+    blocks: np.ndarray,
+    states: tuple[np.ndarray, ...],
     rhs: np.ndarray,
-    residuals: np.ndarray,
-    planes: np.ndarray,
-    scratch: np.ndarray,
-    halo: np.ndarray,
-) -> None:
-    """Sweep the planes from `start` to `stop`, and give each one's ‖(Au, u) − (z1, z4)‖² in `residuals`.
+    top: int,
+    rows: int,
+    tiles: np.ndarray,
+    spread: np.ndarray,
+) -> float:
+    """Sweep these rows of every plane, and return their ‖(Au, u) − (z1, z4)‖².
 
-    `blurred`, `u` and `rhs` have a long row for each plane. Au and u are replaced by their own right-hand sides, and
-    that of v is added to `rhs`. `cells` tells, along each axis, in which cell of the field a voxel lies.
+    `au`, `u` and `rhs` have a long row for each plane. Au and u are replaced by their own right-hand sides, and that of
+    v is added to `rhs`.
     """
-    real, (_, height, width) = v.dtype.type, v.shape
-    one, root, columns = real(1), real(math.sqrt(2)), cells[2]
-    hx, prox, work, along = scratch[0], scratch[1], scratch[2], scratch[3]
-    spare, residual, c, flat, au = scratch[4, 0], scratch[4, 1], scratch[4, 2], scratch[4, 3], scratch[4, 4]
-    # These hold Dz v, and the terms of the right-hand side that still need differences across rows or planes.
-    dz, for_y, for_yy, for_z, for_zy, for_zz = planes[0], planes[1], planes[2], planes[3], planes[4], planes[5]
-    for z in range(start, stop):
-        residuals[z] = 0
-        for i in range(height):
-            _differences_in_z(v, z, i, z_scale, dz[i], for_zz[i])
-        for i in range(height):
-            s, row = state[z, i], slice(i * width, (i + 1) * width)
-            inside = b.shape[2] if z < b.shape[0] and i < b.shape[1] else 0
-            if z < len(blurred):
-                # A loop vectorises only if what it writes is apart from what it reads.
-                scale_row(one, blurred[z, row], au)
-                # Without data z1 = Au, which needs no state.
-                scale_row(blocks[0, RHO], au, blurred[z, row])
+    (of_data, of_consensus, of_hessian), width, residual = states, v.shape[2], 0.0
+    clear_below(tiles[:_V], rows)
+    for z in range(len(v)):
+        _gather(v, z, top, rows, z_scale, tiles)
+        for i in range(top, top + rows):
+            r, row, inside = TOP + i - top, slice(i * width, (i + 1) * width), measured_in_row(data, z, i)
             if inside:
-                w, g = weight[z % weight.shape[0], i % weight.shape[1]], gamma[z % gamma.shape[0], i % gamma.shape[1]]
-                data_row(au[:inside], b[z, i], w, g, blocks[0], data_state[z, i], blurred[z, row], residual)
-            scale_row(one, v[z, i], flat)
-            consensus_row(u[z, row], flat, is_root, (kappa, level, inside), blocks, s, prox, residual)
-            residuals[z] += sum_row(residual, inside)
-
-            if i == 0 or cells[1, i] != cells[1, i - 1]:
-                for k in range(0 if directed else 4, 5):
-                    field = tangent[k] if k < 3 else anisotropy if k == 3 else norm_weight
-                    source, target = field[cells[0, z], cells[1, i]], along[k]
-                    for j in range(width):
-                        target[j] = source[columns[j]]
-            threshold_row(blocks[2], inside, c)
-            for j in range(width):
-                c[j] *= along[4, j]
-
-            scale_row(one, for_zz[i], hx[0])
-            second_across_rows(v[z], i, hx[1])
-            second_along_row(v[z, i], halo, hx[2])
-            first_across_rows(dz, i, hx[3])
-            first_along_row(dz[i], one, halo, hx[4])
-            first_across_rows(v[z], i, spare)
-            first_along_row(spare, root, halo, hx[5])
-            h = s[_HESSIAN:]
-            for k in range(6):
-                advance_row(hx[k], blocks[2], h[k])
-            if directed:
-                directed_hessian_row(h, along, c, work, prox)
-            else:
-                _euclidean_hessian_row(h, c, prox)
-            for k in range(6 * has_new_norm):
-                # The prox has cut the last norm's multipliers back to this one's bounds. z must not leap by their
-                # excess.
-                _add_rows(one, hx[k], -one, prox[k], h[k])
-                scale_row(one, hx[k], prox[k])
-            for k in range(6):
-                settle_row(prox[k], blocks[2], h[k], hx[k], spare)
-
-            # Each second difference is its own adjoint.
-            scale_row(one, hx[0], for_zz[i])
-            scale_row(one, hx[1], for_yy[i])
-            scale_row(one, hx[3], for_zy[i])
-            first_along_row(hx[4], one, halo, for_z[i])
-            first_along_row(hx[5], root, halo, for_y[i])
-            second_along_row(hx[2], halo, spare)
-            _add_rows(one, flat, one, spare, rhs[z, row])
-        for i in range(height):
-            first_across_rows(for_y, i, flat)
-            second_across_rows(for_yy, i, spare)
-            combine_rows(one, flat, one, spare)
-            first_across_rows(for_zy, i, spare)
-            combine_rows(one, spare, one, for_z[i])
-            _spread_in_z(flat, spare, for_zz[i], z, i * width, z_scale, rhs)
+                measured = au[z, row][:inside]
+                residual += data_row(data, z, i, measured, blocks[0], of_data[z, i], measured)
+            if z < len(au):
+                # Without data z1 = Au, which needs no state.
+                rest = au[z, row][inside:]
+                for j in range(0, rest.size, REALS):
+                    write(rest, j, blocks[0, RHO] * read(rest, j))
+            own = tiles[_OWN, r, LEFT:]
+            residual += consensus_row(
+                u[z, row], v[z, i], inside, square_root, tikhonov, blocks, of_consensus[z, i], own
+            )
+            spread_norm(norm, z, i, i == top, spread)
+            _hessian_row(tiles, r, inside, spread, norm[4], has_new_norm, blocks[2], of_hessian[z, i])
+        _scatter(tiles, z, top, rows, v.shape, z_scale, rhs)
+    return residual
 
 
 class VolumeSweep:
     def __init__(self, problem: Problem, threads: int, consensus: ConsensusStep) -> None:
-        self._grid, self._threads, self._real, self._consensus = problem.grid, threads, problem.data.b.dtype, consensus
-        depth, height, width = problem.grid.shape
-        self._data_state = np.zeros_like(problem.data.b)
-        self.state = np.zeros((depth, height, 9, width), self._real)
-        self.arrays_of_state = self.state, self._data_state, consensus.au.flat, consensus.u.flat, consensus.v
-        self.residuals = np.zeros(depth)
-        # Two threads share each half of the slabs evenly.
-        self._slabs = split(depth, depth // (4 * _SLAB_PLANES) * 4 or depth // (2 * _SLAB_PLANES) * 2 or 1)
-        # Threads share the copy, since the first touch of so much memory takes seconds.
-        map_threads(lambda z: np.copyto(self.state[z, :, _HESSIAN - 1], consensus.v[z]), range(depth), threads)
+        grid, self._threads, self._real, self._x = problem.grid, threads, problem.data.b.dtype, consensus
+        shapes = (grid.image_shape, 1), (grid.shape, 3), (grid.shape, 6)
+        self._states = tuple(new_state(shape, entries, self._real) for shape, entries in shapes)
+        self.arrays_of_state = *self._states, consensus.au.flat, consensus.u.flat, consensus.v
+        self._bands = Bands(grid.shape, _TILES, self._real, threads)
+        map_threads(lambda z: start_consensus(self._states[1][z], consensus.v[z]), range(grid.shape[0]), threads)
 
     def set_data(self, problem: Problem) -> None:
-        data = problem.data
-        self._data = data.b, _as_rows(data.weight, data.b), _as_rows(data.gamma, data.b)
+        self._data = data_planes(problem.data)
 
     def set_regulariser(self, problem: Problem, restarts: bool) -> None:
         if restarts:
-            map_threads(lambda plane: plane[:, _HESSIAN:].fill(0), self.state, self._threads)
-        ones = np.ones((3, 1, 1, 1))
-        norm = problem.regulariser.local_norm() or LocalNorm(ones, ones[0], ones[0])
-        self._norm = [np.ascontiguousarray(values, self._real) for values in norm]
-        self._z_scale, self._directed = problem.regulariser.z_scale, bool(norm.anisotropy.min() < 1)
-        self._has_new_norm = not restarts
-        self._cells = np.zeros((3, max(self._grid.shape)), np.uint32)
-        for row, cells in zip(self._cells, self._grid.cells(norm.weight.shape), strict=True):
-            row[: len(cells)] = cells
+            map_threads(lambda plane: plane.fill(0), self._states[2], self._threads)
+        self._norm, self._z_scale, self._has_new_norm = (
+            cells_of_norm(problem),
+            problem.regulariser.z_scale,
+            not restarts,
+        )
 
-    def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> None:
-        real, x, (_, height, width) = self._real, self._consensus, self._grid.shape
+    def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> float:
+        x, real = self._x, self._real
 
-        def sweep(slabs: list[range]) -> None:
-            planes, scratch = np.empty((6, height, width), real), np.zeros((5, 8, width), real)
-            for slab in slabs:
-                _volume_planes[real](
-                    *(x.v, *self._data, self._z_scale, *self._norm, self._directed, x.square_root, self._has_new_norm),
-                    *(*tikhonov, self._cells, blocks, slab.start, slab.stop, self._data_state, self.state),
-                    *(x.au.flat, x.u.flat, x.rhs.flat),
-                    *(self.residuals, planes, scratch, np.zeros(width + 2 * REACH, real)),
-                )
+        def sweep(band: range, tiles: np.ndarray) -> float:
+            return _volume_band[real](
+                *(x.au.flat, x.u.flat, x.v, self._data, self._norm, self._z_scale, x.square_root, self._has_new_norm),
+                *(tuple(map(real.type, tikhonov)), blocks, self._states, x.rhs.flat, band.start, len(band)),
+                *(tiles, new_spread_norm(x.v.shape[2], real)),
+            )
 
-        map_threads(lambda slab: x.rhs.flat[slab.start : slab.stop].fill(0), self._slabs, self._threads)
-        for slabs in (self._slabs[::2], self._slabs[1::2]):
-            map_threads(sweep, [slabs[n :: self._threads] for n in range(self._threads)], self._threads)
-        self._has_new_norm = False
-
-
-def _as_rows(values: float | np.ndarray, b: np.ndarray) -> np.ndarray:
-    """With whole rows, and with the size 1 along z and y where it had that."""
-    shape = np.broadcast_shapes(np.shape(values), (1, 1, b.shape[2]))
-    rows = np.ascontiguousarray(np.broadcast_to(values, shape), b.dtype) if np.shape(values) != shape else values
-    return np.require(rows, b.dtype, ["C", "W"])
+        map_threads(lambda plane: plane.fill(0), x.rhs.flat, self._threads)
+        residual, self._has_new_norm = self._bands.total_of(sweep), False
+        return residual
