@@ -47,7 +47,7 @@ def transforms() -> Iterator[Row]:
     """The solver's FFTs against the library's, there and back."""
     volume = np.random.default_rng(0).random((32, 540, 540), np.float32)
     transform = Transform(volume.shape, volume.dtype, threads=1)
-    ours = partial(transform.filter, [volume], [transform.new_spectrum()], lambda *_: None, lambda *_: None)
+    ours = partial(transform.filter, [volume], [transform.new_spectrum()], lambda *_: None, [np.empty_like(volume)])
     ours()
     ratio, _, _ = median_ratio(
         lambda: timeit.timeit(ours, number=1),

@@ -34,4 +34,5 @@ def test_real_rows_become_their_half_spectra_in_the_same_memory(n, height, real,
     values[:], spectra = rows, spectra.reshape(height, half)
     fft.along_rows(values, spectra)
     assert np.abs(spectra - rows @ dft(n)[:, :half]).max() < tolerance
-    assert np.abs(fft.back_along_rows(spectra, n) - rows).max() < tolerance
+    fft.back_along_rows(spectra, back := np.empty_like(rows))
+    assert np.abs(back - rows).max() < tolerance

@@ -7,7 +7,9 @@ from scipy.optimize import minimize, minimize_scalar
 
 from dtgv_cli.model.regulariser import ROOT_FLOOR, LocalNorm
 from dtgv_cli.solver import prox
-from dtgv_cli.solver.compiled.prox import kl
+from dtgv_cli.solver.compiled.jit import kernel
+from dtgv_cli.solver.compiled.lanes import read, write
+from dtgv_cli.solver.compiled.prox import poisson
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -23,12 +25,18 @@ def test_the_poisson_term(seed):
         assert prox.poisson(np, v, b, gamma, sign * k) == pytest.approx(found.x - gamma, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "poisson", [prox.poisson, lambda _, *values: kl(np.float32, *values)], ids=["array", "compiled"]
-)
-def test_the_poisson_term_does_not_cancel_in_float32_and_leaves_unweighted_pixels_alone(poisson):
-    assert poisson(np, *np.float32([0, 1e-3, 0, 1e5])) == pytest.approx(1e-3, rel=1e-5)
-    assert poisson(np, *np.float32([-2, 5, 0.1, 0])) == -2
+@kernel("void({real}[:, ::1])")
+def poisson_in_lanes(rows):
+    write(rows[0], 0, poisson(read(rows[0], 0), read(rows[1], 0), read(rows[2], 0), read(rows[3], 0)))
+
+
+def test_the_poisson_term_does_not_cancel_in_float32_and_leaves_unweighted_pixels_alone():
+    rows = np.float32([[0, -2], [1e-3, 5], [0, 0.1], [1e5, 0]])
+    of_arrays = prox.poisson(np, *rows)
+    poisson_in_lanes.compile(rows.dtype)(rows)
+    for found in (of_arrays, rows[0]):
+        assert found[0] == pytest.approx(1e-3, rel=1e-5)
+        assert found[1] == -2
 
 
 @pytest.mark.parametrize("dims", [2, 3])

@@ -1,6 +1,5 @@
 """The steps in array code against dense mathematics, and every other back end against those steps."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +24,7 @@ from dtgv_cli.model.regulariser import LocalNorm
 from dtgv_cli.solver.backends import ArrayBackend, CompiledBackend
 from dtgv_cli.solver.blurs.convolution import Convolution
 from dtgv_cli.solver.blurs.rings import Rings
-from dtgv_cli.solver.compiled import centred, transform
+from dtgv_cli.solver.compiled import transform
 from dtgv_cli.solver.solve import solve
 
 NUMPY = ArrayBackend()
@@ -149,10 +148,8 @@ def test_threads_and_precision_change_only_the_rounding(model):
     np.testing.assert_allclose(single, exact, rtol=0, atol=1e-4)
 
 
-@pytest.mark.slow
-def test_the_sweep_is_vectorised():
-    compiled = centred._centred_rows.compile(np.dtype(np.float32))
-    code = compiled.inspect_llvm(compiled.signatures[0])
-    for stage in ("data_row", "tensor_prox_row"):
-        body = re.search(rf"^define [^\n]*{stage}.*?^}}", code, re.MULTILINE | re.DOTALL)
-        assert re.search(r"llvm\.sqrt\.(nx)?v\d+f32", body[0] if body else code)
+@pytest.mark.parametrize("model", ["linear plane", "root plane", "root volume"])
+def test_bands_of_uneven_height_and_rows_that_fill_no_whole_lanes_change_nothing(model):
+    shape = (5, 27, 35)[-3 if "volume" in model else -2 :]
+    problem = small_problem(model, "local", shape, iterations=4)
+    assert_same(solve(problem, CompiledBackend()), solve(problem, NUMPY), 1e-10)

@@ -1,14 +1,16 @@
 """The sweep for the paper's stencil: backward differences, with x = (u, w)."""
 
+from typing import Any
+
 import numpy as np
 
 from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.solver.compiled import prox
-from dtgv_cli.solver.compiled.centred import matrix_in_xy, matrix_prox
+from dtgv_cli.solver.compiled.centred import finish_matrix, matrix_in_xy, pose_matrix
 from dtgv_cli.solver.compiled.jit import kernel, part
-from dtgv_cli.solver.compiled.lanes import REALS, load, read, total, where_first, write, zero_for
-from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, new_spread_norm, spread_norm, threshold_at
+from dtgv_cli.solver.compiled.lanes import REALS, load, read, store, total, where_first, write, zero_for
+from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, spread_norm, threshold_at
 from dtgv_cli.solver.compiled.prox import ROOT_HALF
 from dtgv_cli.solver.compiled.terms import (
     AU,
@@ -21,10 +23,12 @@ from dtgv_cli.solver.compiled.terms import (
     data_planes,
     data_row,
     measured_in_row,
+    new_scratch,
     new_state,
     positivity_row,
     settled,
 )
+from dtgv_cli.solver.prox import MATRIX_STEPS, VECTOR_STEPS
 
 
 @part
@@ -60,58 +64,81 @@ def gradient(u: np.ndarray, m: np.ndarray, w: np.ndarray) -> None:
 
 
 @part
-def _derivatives_row(
-    w1: np.ndarray,
-    w2: np.ndarray,
-    gradients: np.ndarray,
+def _vector_row(
+    w: tuple[np.ndarray, np.ndarray],
+    g: np.ndarray,
     inside: int,
-    spread: np.ndarray,
+    scratch: np.ndarray,
     is_directed: bool,
-    blocks: np.ndarray,
+    block: np.ndarray,
     state: np.ndarray,
-    rhs: tuple[np.ndarray, np.ndarray],
+    rhs_w: tuple[np.ndarray, np.ndarray],
 ) -> float:
-    """Turn the `gradients` of u, w1 and w2 into what their adjoints take. Return the terms' ‖Hx − z‖² in the image."""
-    gaps, of_vector, of_matrix = zero_for(gradients), blocks[1], blocks[2]
-    for chunk in range(len(state)):
-        s, j = state[chunk], chunk * REALS
-        x, y = read(gradients[0], j) - read(w1, j), read(gradients[1], j) - read(w2, j)
-        p, q = advanced(s, 0, x, of_vector), advanced(s, 1, y, of_vector)
-        c = threshold_at(spread, j, inside, of_vector[THRESHOLD])
+    """Turn the two rows of g = ∇̃u into ρ (z2 − μ2), and write the share of w. Return ‖Hx − z2‖² in the image."""
+    spread, work, gaps = scratch[0], scratch[1], zero_for(g)
+    for j in range(0, g.shape[1], REALS):
+        s, c = state[j // REALS], threshold_at(spread, j, inside, block[THRESHOLD])
+        x, y = (
+            advanced(s, 0, read(g[0], j) - read(w[0], j), block),
+            advanced(s, 1, read(g[1], j) - read(w[1], j), block),
+        )
         if is_directed:
-            z = prox.plane_vector_norm(p, q, load(spread, 1, j), load(spread, 0, j), load(spread, ANISOTROPY, j), c)
+            t_y, t_x, a = load(spread, 0, j), load(spread, 1, j), load(spread, ANISOTROPY, j)
+            along, across = t_x * x + t_y * y, t_x * y - t_y * x
+            prox.pose_directed(work, j, along * along, across * across, zero_for(g), a, c)
         else:
-            kept = prox.euclidean_factor(p * p + q * q, c)
-            z = kept * p, kept * q
-        gap = (x - z[0]) * (x - z[0]) + (y - z[1]) * (y - z[1])
-        x, y = settled(s, 0, p, z[0], of_vector), settled(s, 1, q, z[1], of_vector)
-        write(gradients[0], j, x)
-        write(gradients[1], j, y)
-        write(rhs[0], j, 0.0 - x)
-        write(rhs[1], j, 0.0 - y)
+            store(work, 0, j, prox.euclidean_factor(x * x + y * y, c))
+    if is_directed:
+        prox.solve_directed(work, VECTOR_STEPS)
+    for j in range(0, g.shape[1], REALS):
+        s = state[j // REALS]
+        x, y = load(s, 0, 0), load(s, 1, 0)
+        if is_directed:
+            t_y, t_x, factors = load(spread, 0, j), load(spread, 1, j), prox.directed_factors(work, j)
+            along, across = factors[0] * (t_x * x + t_y * y), factors[1] * (t_x * y - t_y * x)
+            z = t_x * along - t_y * across, t_y * along + t_x * across
+        else:
+            z = load(work, 0, j) * x, load(work, 0, j) * y
+        for k in range(2):
+            gap, rhs = read(g[k], j) - read(w[k], j) - z[k], settled(s, k, z[k], block)
+            gaps = gaps + where_first(inside - j, gap * gap, 0.0)
+            write(g[k], j, rhs)
+            write(rhs_w[k], j, 0.0 - rhs)
+    return total(gaps)
 
-        # The two equal rows of Ẽ are one row, scaled by √2.
-        xx, yy = read(gradients[2], j), read(gradients[5], j)
-        xy = ROOT_HALF * (read(gradients[3], j) + read(gradients[4], j))
-        h = advanced(s, 2, xx, of_matrix), advanced(s, 3, xy, of_matrix), advanced(s, 4, yy, of_matrix)
-        c = threshold_at(spread, j, inside, of_matrix[THRESHOLD])
-        e = matrix_prox(h[0], h[1], h[2], spread, j, is_directed, c)
-        xx, xy, yy = xx - e[0], xy - e[1], yy - e[2]
-        gaps = gaps + where_first(inside - j, gap + xx * xx + xy * xy + yy * yy, 0.0)
-        write(gradients[2], j, settled(s, 2, h[0], e[0], of_matrix))
-        write(gradients[3], j, ROOT_HALF * settled(s, 3, h[1], e[1], of_matrix))
-        write(gradients[5], j, settled(s, 4, h[2], e[2], of_matrix))
+
+@part
+def _matrix_row(
+    g: np.ndarray, inside: int, scratch: np.ndarray, is_directed: bool, block: np.ndarray, state: np.ndarray
+) -> float:
+    """The same for z3, from the four rows of g = ∇̃w. The two equal rows of Ẽw count as one, scaled by √2."""
+    gaps = zero_for(g)
+    for j in range(0, g.shape[1], REALS):
+        s, xy = state[j // REALS], ROOT_HALF * (read(g[1], j) + read(g[2], j))
+        write(g[1], j, xy)
+        h = advanced(s, 0, read(g[0], j), block), advanced(s, 1, xy, block), advanced(s, 2, read(g[3], j), block)
+        pose_matrix(h, scratch, j, is_directed, threshold_at(scratch[0], j, inside, block[THRESHOLD]))
+    if is_directed:
+        prox.solve_directed(scratch[1], MATRIX_STEPS)
+    for j in range(0, g.shape[1], REALS):
+        s = state[j // REALS]
+        z = finish_matrix(s, scratch, j, is_directed)
+        xx, xy, yy = read(g[0], j) - z[0], read(g[1], j) - z[1], read(g[3], j) - z[2]
+        gaps = gaps + where_first(inside - j, xx * xx + xy * xy + yy * yy, 0.0)
+        write(g[0], j, settled(s, 0, z[0], block))
+        write(g[1], j, ROOT_HALF * settled(s, 1, z[1], block))
+        write(g[3], j, settled(s, 2, z[2], block))
     return total(gaps)
 
 
 @kernel(
-    f"void({{real}}[:, :, ::1], {DATA}, {NORM}, {{real}}[::1], {{real}}[:, ::1], UniTuple({{real}}[:, :, :, ::1], 3),"
-    " {real}[:, :, ::1], int64, int64, {real}[:, :, ::1], float64[::1], {real}[:, ::1], {real}[:, ::1])"
+    f"void({{real}}[:, :, ::1], {DATA}, {NORM}, {{real}}[::1], {{real}}[:, ::1], UniTuple({{real}}[:, :, :, ::1], 4),"
+    " {real}[:, :, ::1], int64, int64, {real}[:, :, ::1], float64[::1], {real}[:, ::1], {real}[:, :, ::1])"
 )
 def _backward_rows(
     x: np.ndarray,
     data: tuple[np.ndarray, ...],
-    norm: tuple,
+    norm: tuple[Any, ...],
     m: np.ndarray,
     blocks: np.ndarray,
     states: tuple[np.ndarray, ...],
@@ -121,23 +148,23 @@ def _backward_rows(
     carry: np.ndarray,
     residuals: np.ndarray,
     g: np.ndarray,
-    spread: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """Sweep the rows from `start` to `stop`, and give each row's ‖Hx − z‖² in `residuals`. `g` is six rows of scratch.
 
     What the first row owes to the right-hand side's row above is added to `carry`, since that row is another thread's.
     """
-    of_data, of_image, of_derivatives = states
+    of_data, of_image, of_vector, of_matrix = states
     for i in range(start, stop):
         (owed, up), inside = (carry, 0) if i == start else (rhs, i - 1), measured_in_row(data, 0, i)
         residuals[i] = data_row(data, 0, i, x[AU, i], blocks[0], of_data[i], rhs[AU, i])
         residuals[i] += positivity_row(x[U, i], inside, blocks[3], of_image[i], rhs[U, i])
         for k in range(3):
             gradient_row(x[U + k, i], x[U + k, i - 1], m, g[2 * k], g[2 * k + 1])
-        spread_norm(norm, 0, i, i == start, spread)
-        residuals[i] += _derivatives_row(
-            x[W1, i], x[W2, i], g, inside, spread, norm[4], blocks, of_derivatives[i], (rhs[W1, i], rhs[W2, i])
-        )
+        spread_norm(norm, 0, i, i == start, scratch[0])
+        w, rhs_w = (x[W1, i], x[W2, i]), (rhs[W1, i], rhs[W2, i])
+        residuals[i] += _vector_row(w, g[:2], inside, scratch, norm[4], blocks[1], of_vector[i], rhs_w)
+        residuals[i] += _matrix_row(g[2:], inside, scratch, norm[4], blocks[2], of_matrix[i])
         add_adjoint_row(g[0], g[1], m, rhs[U, i], owed[U, up])
         add_adjoint_row(g[2], g[3], m, rhs[W1, i], owed[W1, up])
         add_adjoint_row(g[3], g[5], m, rhs[W2, i], owed[W2, up])
@@ -146,13 +173,13 @@ def _backward_rows(
 class BackwardSweep:
     def __init__(self, problem: Problem, threads: int) -> None:
         (height, width), self._threads, self._real = problem.grid.shape, threads, problem.data.b.dtype
-        self._states = tuple(new_state((height, width), entries, self._real) for entries in (1, 1, 5))
+        self._states = tuple(new_state((height, width), entries, self._real) for entries in (1, 1, 2, 3))
         self.x, self.rhs = (np.empty((4, height, width), self._real) for _ in range(2))
         self.arrays_of_state = *self._states, self.x
         self._residuals = np.zeros(height)
         self._bands = split(height, threads)
         self._carry = np.zeros((len(self._bands), 4, 1, width), self._real)
-        self._scratch = [(np.zeros((6, width), self._real), new_spread_norm(width, self._real)) for _ in self._bands]
+        self._scratch = [(np.zeros((6, width), self._real), new_scratch(width, self._real)) for _ in self._bands]
 
     def set_data(self, problem: Problem) -> None:
         self._data = data_planes(problem.data)
@@ -161,7 +188,8 @@ class BackwardSweep:
         """A restart begins from w = ∇̃u, with no multipliers on z2 and z3."""
         self._norm = cells_of_norm(problem)
         if restarts:
-            self._states[2].fill(0)
+            for state in self._states[2:]:
+                state.fill(0)
             self._m = matrix_in_xy(problem).ravel().astype(self._real)
             gradient[self._real](self.x[U], self._m, self.x[W1:])
 

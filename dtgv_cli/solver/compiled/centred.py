@@ -1,5 +1,7 @@
 """The sweep over a plane for the centred stencil: z3 is the Hessian of u, or of v."""
 
+from typing import Any
+
 import numpy as np
 
 from dtgv_cli.arrays.bands import map_bands
@@ -8,7 +10,7 @@ from dtgv_cli.solver.compiled import prox
 from dtgv_cli.solver.compiled.consensus import ConsensusStep
 from dtgv_cli.solver.compiled.jit import formula, kernel, part
 from dtgv_cli.solver.compiled.lanes import REALS, Lanes, load, read, store, total, where_first, write, zero_for
-from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, new_spread_norm, spread_norm, threshold_at
+from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, spread_norm, threshold_at
 from dtgv_cli.solver.compiled.prox import ROOT_2
 from dtgv_cli.solver.compiled.terms import (
     AU,
@@ -20,6 +22,7 @@ from dtgv_cli.solver.compiled.terms import (
     data_planes,
     data_row,
     measured_in_row,
+    new_scratch,
     new_state,
     positivity_row,
     settled,
@@ -36,6 +39,7 @@ from dtgv_cli.solver.compiled.tiles import (
     second,
     wrap_rows,
 )
+from dtgv_cli.solver.prox import MATRIX_STEPS
 
 # The first three tiles hold ρ (z − μ) for the Hessian's entries. The next two hold √2 Dx of its entry xy, and the
 # right-hand side of the constraint on the image itself. The last hold v and √2 Dx v.
@@ -43,15 +47,25 @@ _XX, _XY, _YY, _FOR_Y, _OWN, _V, _DX, _TILES = range(8)
 
 
 @formula
-def matrix_prox(
-    xx: Lanes, xy: Lanes, yy: Lanes, spread: np.ndarray, j: int, is_directed: bool, c: Lanes
-) -> tuple[Lanes, Lanes, Lanes]:
+def pose_matrix(h: tuple[Lanes, ...], scratch: np.ndarray, j: int, is_directed: bool, c: Lanes) -> None:
+    """The first stage of the prox of a plane's matrix norm, for the target h."""
+    spread, work = scratch[0], scratch[1]
     if is_directed:
-        return prox.plane_matrix_norm(
-            xx, xy, yy, load(spread, 1, j), load(spread, 0, j), load(spread, ANISOTROPY, j), c
-        )
-    kept = prox.euclidean_factor(xx * xx + xy * xy + yy * yy, c)
-    return kept * xx, kept * xy, kept * yy
+        along, mixed, across = prox.rotated(h[0], h[1], h[2], load(spread, 1, j), 0.0 - load(spread, 0, j))
+        prox.pose_directed(work, j, along * along, mixed * mixed, across * across, load(spread, ANISOTROPY, j), c)
+    else:
+        store(work, 0, j, prox.euclidean_factor(h[0] * h[0] + h[1] * h[1] + h[2] * h[2], c))
+
+
+@formula
+def finish_matrix(s: np.ndarray, scratch: np.ndarray, j: int, is_directed: bool) -> tuple[Lanes, Lanes, Lanes]:
+    """The target is in the first entries of the state `s`."""
+    spread, work, xx, xy, yy = scratch[0], scratch[1], load(s, 0, 0), load(s, 1, 0), load(s, 2, 0)
+    if not is_directed:
+        return load(work, 0, j) * xx, load(work, 0, j) * xy, load(work, 0, j) * yy
+    t_y, t_x, factors = load(spread, 0, j), load(spread, 1, j), prox.directed_factors(work, j)
+    along, mixed, across = prox.rotated(xx, xy, yy, t_x, 0.0 - t_y)
+    return prox.rotated(factors[0] * along, factors[1] * mixed, factors[2] * across, t_x, t_y)
 
 
 @formula
@@ -69,7 +83,7 @@ def _hessian_row(
     r: int,
     inside: int,
     mixers: np.ndarray,
-    spread: np.ndarray,
+    scratch: np.ndarray,
     is_directed: bool,
     block: np.ndarray,
     state: np.ndarray,
@@ -78,24 +92,28 @@ def _hessian_row(
     v, gaps = tiles[_V], zero_for(tiles)
     for chunk in range(len(state)):
         s, column, j = state[chunk], chunk * REALS, LEFT + chunk * REALS
-        xx, xy, yy = _mixed(mixers[0], second(v, r, j, 0, 1), first(tiles[_DX], r, j, 1, 0), second(v, r, j, 1, 0))
-        h = advanced(s, _XX, xx, block), advanced(s, _XY, xy, block), advanced(s, _YY, yy, block)
-        c = threshold_at(spread, column, inside, block[THRESHOLD])
-        z = matrix_prox(h[0], h[1], h[2], spread, column, is_directed, c)
-        xx, xy, yy = xx - z[0], xy - z[1], yy - z[2]
-        gaps = gaps + where_first(inside - column, xx * xx + xy * xy + yy * yy, 0.0)
-        xx, xy = settled(s, _XX, h[0], z[0], block), settled(s, _XY, h[1], z[1], block)
-        xx, xy, yy = _mixed(mixers[1], xx, xy, settled(s, _YY, h[2], z[2], block))
-        store(tiles[_XX], r, j, xx)
-        store(tiles[_XY], r, j, xy)
-        store(tiles[_YY], r, j, yy)
+        hx = _mixed(mixers[0], second(v, r, j, 0, 1), first(tiles[_DX], r, j, 1, 0), second(v, r, j, 1, 0))
+        for k in range(3):
+            store(tiles[k], r, j, hx[k])
+        h = advanced(s, _XX, hx[0], block), advanced(s, _XY, hx[1], block), advanced(s, _YY, hx[2], block)
+        pose_matrix(h, scratch, column, is_directed, threshold_at(scratch[0], column, inside, block[THRESHOLD]))
+    if is_directed:
+        prox.solve_directed(scratch[1], MATRIX_STEPS)
+    for chunk in range(len(state)):
+        s, column, j = state[chunk], chunk * REALS, LEFT + chunk * REALS
+        z = finish_matrix(s, scratch, column, is_directed)
+        rhs = _mixed(mixers[1], settled(s, 0, z[0], block), settled(s, 1, z[1], block), settled(s, 2, z[2], block))
+        for k in range(3):
+            gap = load(tiles[k], r, j) - z[k]
+            gaps = gaps + where_first(inside - column, gap * gap, 0.0)
+            store(tiles[k], r, j, rhs[k])
     return total(gaps)
 
 
 @kernel(
     f"float64({{real}}[:, ::1], {{real}}[:, ::1], {{real}}[:, ::1], boolean, {DATA}, {NORM}, {{real}}[:, :, ::1],"
     " {real}[:, ::1], UniTuple({real}[:, :, :, ::1], 3), {real}[:, ::1], {real}[:, ::1], int64, int64,"
-    " {real}[:, :, ::1], {real}[:, ::1])"
+    " {real}[:, :, ::1], {real}[:, :, ::1])"
 )
 def _centred_band(
     au: np.ndarray,
@@ -103,7 +121,7 @@ def _centred_band(
     v: np.ndarray,
     has_consensus: bool,
     data: tuple[np.ndarray, ...],
-    norm: tuple,
+    norm: tuple[Any, ...],
     mixers: np.ndarray,
     blocks: np.ndarray,
     states: tuple[np.ndarray, ...],
@@ -112,7 +130,7 @@ def _centred_band(
     top: int,
     rows: int,
     tiles: np.ndarray,
-    spread: np.ndarray,
+    scratch: np.ndarray,
 ) -> float:
     """Sweep these rows, add to `rhs_v`, and return their ‖Hx − z‖².
 
@@ -131,10 +149,12 @@ def _centred_band(
         r, inside = TOP + i - top, measured_in_row(data, 0, i)
         own = tiles[_OWN, r, LEFT:]
         residual += data_row(data, 0, i, au[i], blocks[0], of_data[i], rhs_au[i])
-        spread_norm(norm, 0, i, i == top, spread)
-        of_curvature = _hessian_row(tiles, r, inside, mixers, spread, norm[4], blocks[2], of_hessian[i])
+        spread_norm(norm, 0, i, i == top, scratch[0])
+        of_curvature = _hessian_row(tiles, r, inside, mixers, scratch, norm[4], blocks[2], of_hessian[i])
         if has_consensus:
-            residual += consensus_row(u[i], v[i], inside, has_consensus, (zero, zero), blocks, of_image[i], own)
+            residual += consensus_row(
+                u[i], v[i], inside, has_consensus, (zero, zero), blocks, of_image[i], scratch[1], own
+            )
         else:
             residual += positivity_row(u[i], inside, blocks[3], of_image[i], own) + of_curvature
 
@@ -183,12 +203,12 @@ class CentredSweep:
             self._mixers = np.array([mixer, mixer.T], self._real, order="C")
 
     def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> float:
-        real, spread_width = self._real, self._rhs[1].shape[1]
+        real, width = self._real, self._rhs[1].shape[1]
 
         def sweep(band: range, tiles: np.ndarray) -> float:
             return _centred_band[real](
                 *(*self._x, self._data, self._norm, self._mixers, blocks, self._states, *self._rhs),
-                *(band.start, len(band), tiles, new_spread_norm(spread_width, real)),
+                *(band.start, len(band), tiles, new_scratch(width, real)),
             )
 
         self._rhs[1].fill(0)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dtgv_cli.solver.compiled.jit import kernel
+from dtgv_cli.solver.compiled.lanes import REALS, read, total, where_first, write, zero_for
 
 
 def replace_image(new: np.ndarray, old: np.ndarray, image_shape: tuple[int, ...], root: bool, sums: np.ndarray) -> None:
@@ -14,20 +15,19 @@ def replace_image(new: np.ndarray, old: np.ndarray, image_shape: tuple[int, ...]
     _replace[new.dtype](new.reshape(as_lines), old.reshape(as_lines), lines, width, root, sums)
 
 
-@kernel("void({real}[:, :, ::1], {real}[:, :, ::1], int64, int64, boolean, float64[:, ::1])")
+@kernel("void({real}[:, :, :], {real}[:, :, ::1], int64, int64, boolean, float64[:, ::1])")
 def _replace(new: np.ndarray, old: np.ndarray, lines: int, width: int, root: bool, sums: np.ndarray) -> None:
-    quarter = new.dtype.type(0.25)
     for i in range(new.shape[0]):
         sums[i, 0] = sums[i, 1] = 0
         for line in range(new.shape[1]):
-            fresh, stale = new[i, line], old[i, line]
-            change = size = new.dtype.type(0)
-            for j in range(width if line < lines else 0):
-                now = quarter * fresh[j] * fresh[j] if root else fresh[j]
-                before = quarter * stale[j] * stale[j] if root else stale[j]
-                change += (now - before) * (now - before)
-                size += before * before
-            for j in range(fresh.size):
-                stale[j] = fresh[j]
-            sums[i, 0] += change
-            sums[i, 1] += size
+            fresh, stale, inside = new[i, line], old[i, line], width if line < lines else 0
+            change = size = zero_for(new)
+            for j in range(0, stale.size, REALS):
+                now, before = read(fresh, j), read(stale, j)
+                write(stale, j, now)
+                if root:
+                    now, before = 0.25 * now * now, 0.25 * before * before
+                change = change + where_first(inside - j, (now - before) * (now - before), 0.0)
+                size = size + where_first(inside - j, before * before, 0.0)
+            sums[i, 0] += total(change)
+            sums[i, 1] += total(size)

@@ -10,6 +10,7 @@ from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.model.differences import hessian_power
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.solver.compiled.change import replace_image
+from dtgv_cli.solver.compiled.jit import kernel
 from dtgv_cli.solver.compiled.shifts import CompiledShifts
 from dtgv_cli.solver.compiled.transform import Buffer, Transform
 
@@ -92,11 +93,20 @@ class ConsensusStep:
         self._shifts.move(self.au.values)
 
         def divide(n: int, f: np.ndarray) -> None:
-            f[0] *= self._inverse[n]
+            _multiply[self._real](f[0].view(self._real), self._inverse[n])
 
-        def keep(_: int, rows: slice, new: np.ndarray) -> None:
-            replace_image(new, self.v[rows], self._image_shape, self.square_root, self._sums[rows])
+        def keep(rows: slice) -> None:
+            replace_image(self.rhs.values[rows], self.v[rows], self._image_shape, self.square_root, self._sums[rows])
 
-        self._transform.filter([self.rhs.values], [self.rhs.spectrum], divide, keep)
+        self._transform.filter([self.rhs.values], [self.rhs.spectrum], divide, [self.rhs.values], keep)
         change, size = np.sqrt(self._sums[: self._image_shape[0]].sum(axis=0))
         return float(change), float(size)
+
+
+@kernel("void({real}[:, ::1], {real}[:, ::1])")
+def _multiply(spectrum: np.ndarray, factors: np.ndarray) -> None:
+    """It takes complex rows as real ones. NumPy would first make the factors complex."""
+    for i in range(len(factors)):
+        row, own = spectrum[i], factors[i]
+        for j in range(own.size):
+            row[2 * j], row[2 * j + 1] = own[j] * row[2 * j], own[j] * row[2 * j + 1]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dtgv_cli.solver.compiled.jit import kernel
+from dtgv_cli.solver.compiled.lanes import REALS, imaginary_part, read, real_part, times_i, write
 from dtgv_cli.solver.compiled.separable import SeparableBlur
 from dtgv_cli.solver.compiled.transform import Buffer, Transform
 
@@ -18,13 +19,10 @@ class CompiledConvolution:
         def multiply(n: int, f: np.ndarray) -> None:
             f *= self._otf[n]
 
-        def keep(_: int, rows: slice, new: np.ndarray) -> None:
-            au.values[rows] = new
-
         if self._is_identity:
             au.values[:] = u.values
         else:
-            self._transform.filter([u.values], [au.spectrum], multiply, keep)
+            self._transform.filter([u.values], [au.spectrum], multiply, [au.values])
 
     def solve(self, au: Buffer, u: Buffer, rho1: float, rho4: float) -> None:
         if self._is_identity:
@@ -37,12 +35,10 @@ class CompiledConvolution:
         def divide(n: int, f: np.ndarray) -> None:
             _solve[self._real](f.view(self._real), self._otf[n].view(self._real), rho1, rho4)
 
-        def keep(plane: int, rows: slice, new: np.ndarray) -> None:
-            buffers[plane].values[rows] = new
-
         if self._separable:
             self._separable.add_adjoint(au.values, u.values)
-        self._transform.filter([one.values for one in buffers], [one.spectrum for one in buffers], divide, keep)
+        values = [one.values for one in buffers]
+        self._transform.filter(values, [one.spectrum for one in buffers], divide, values)
         if self._separable:
             self._separable.apply(u.values, au.values)
 
@@ -50,18 +46,15 @@ class CompiledConvolution:
 @kernel("void({real}[:, :, ::1], {real}[:, ::1], {real}, {real})")
 def _solve(f: np.ndarray, otf: np.ndarray, rho1: float, rho4: float) -> None:
     """It takes complex rows as real ones. With one plane in `f`, Aᵀ is already in the right-hand side."""
-    one = f.dtype.type(1)
     for i in range(f.shape[1]):
         au, u, transfer = f[0, i], f[len(f) - 1, i], otf[i]
-        if len(f) == 1:
-            for j in range(u.size // 2):
-                a, b = transfer[2 * j], transfer[2 * j + 1]
-                p = one / (rho1 * (a * a + b * b) + rho4)
-                u[2 * j], u[2 * j + 1] = p * u[2 * j], p * u[2 * j + 1]
-            continue
-        for j in range(u.size // 2):
-            re, im = 2 * j, 2 * j + 1
-            a, b, x, y = transfer[re], transfer[im], au[re], au[im]
-            p = one / (rho1 * (a * a + b * b) + rho4)
-            ur, ui = p * (u[re] + a * x + b * y), p * (u[im] + a * y - b * x)
-            u[re], u[im], au[re], au[im] = ur, ui, a * ur - b * ui, a * ui + b * ur
+        for j in range(0, u.size, REALS):
+            h = read(transfer, j)
+            real, imaginary = real_part(h), imaginary_part(h)
+            inverse = 1.0 / (rho1 * (real * real + imaginary * imaginary) + rho4)
+            if len(f) == 1:
+                write(u, j, inverse * read(u, j))
+            else:
+                solved = inverse * (read(u, j) + real * read(au, j) - imaginary * times_i(read(au, j)))
+                write(u, j, solved)
+                write(au, j, real * solved + imaginary * times_i(solved))

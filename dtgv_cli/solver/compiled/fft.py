@@ -15,7 +15,19 @@ import threading
 import numpy as np
 
 from dtgv_cli.solver.compiled.jit import formula, kernel, part
-from dtgv_cli.solver.compiled.lanes import REALS, TILE, aligned_zeros, load, store, times_i, transpose_tile
+from dtgv_cli.solver.compiled.lanes import (
+    REALS,
+    TILE,
+    Lanes,
+    aligned_zeros,
+    load,
+    prefetch,
+    read,
+    store,
+    times_i,
+    transpose_tile,
+    write,
+)
 
 _PLAN = "int64[::1], {real}[:, ::1], uint32[::1], {real}[:, ::1]"
 _SIN_60 = math.sin(math.pi / 3)
@@ -39,12 +51,11 @@ def along_rows(source: np.ndarray, target: np.ndarray) -> None:
         np.fft.rfft(source, norm="ortho", out=target)
 
 
-def back_along_rows(source: np.ndarray, length: int) -> np.ndarray:
-    if not (plan := _plan(length, real := source.real.dtype, True)):
-        return np.fft.irfft(source, length, norm="ortho")
-    target = np.empty((*source.shape[:-1], length), real)
-    _real_rows[real](_stack(target), _stack(source.view(real)), False, *plan, _work(plan))
-    return target
+def back_along_rows(source: np.ndarray, target: np.ndarray) -> None:
+    if plan := _plan(target.shape[-1], real := target.dtype, True):
+        _real_rows[real](_stack(target), _stack(source.view(real)), False, *plan, _work(plan))
+    else:
+        target[:] = np.fft.irfft(source, target.shape[-1], norm="ortho")
 
 
 @functools.lru_cache(64)
@@ -78,7 +89,7 @@ def _stack(matrices: np.ndarray) -> np.ndarray:
 
 
 @formula
-def _store_turned(work: np.ndarray, row: int, value: np.ndarray, twiddles: np.ndarray, k: int) -> None:
+def _store_turned(work: np.ndarray, row: int, value: Lanes, twiddles: np.ndarray, k: int) -> None:
     at = np.uint64(k)
     store(work, row, 0, value * twiddles[at, 0] + times_i(value) * twiddles[at, 1])
 
@@ -135,28 +146,23 @@ def _columns(
     scale = work.dtype.type(1 / math.sqrt(n))
     for matrix in range(count):
         source, target = sources[matrix], targets[matrix]
-        for first in range(0, width - REALS + 1, REALS):
+        for first in range(0, width, REALS):
             for i in range(n):
-                store(work, i, 0, load(source, i, first) * scale)
+                # The processor does not foresee so many rows at once.
+                prefetch(source, i, first + 3 * REALS)
+                store(work, i, 0, read(source[i], first) * scale)
             _transform(radices, twiddles, work)
             for i in range(n):
-                store(target, i, first, load(work, places[i], 0))
-        left = width % REALS
-        if left:
-            source, target = source[:, width - left :], target[:, width - left :]
-            for i in range(n):
-                for lane in range(left):
-                    work[i, lane] = source[i, lane] * scale
-            _transform(radices, twiddles, work)
-            for i in range(n):
-                for lane in range(left):
-                    target[i, lane] = work[places[i], lane]
+                write(target[i], first, load(work, places[i], 0))
 
 
 @part
-def _to_lanes(rows: np.ndarray, lanes: np.ndarray) -> None:
-    """Each row becomes a column. Those that are left hold zeros."""
+def _to_lanes(rows: np.ndarray, lanes: np.ndarray, ahead: int) -> None:
+    """Each row becomes a column. Those that are left hold zeros. The next call will get the rows that lie `ahead`."""
     count, width = rows.shape
+    for i in range(count):
+        for j in range(0, width, REALS):
+            prefetch(rows, i + ahead, j)
     tiled = count // TILE * TILE if width >= TILE else 0
     for j in range(0, width, TILE):
         at = min(j, width - TILE)
@@ -190,14 +196,17 @@ def _real_rows(
     places: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """The last rows go first, since a half spectrum is a little longer than the row that it may overwrite."""
+    """A half spectrum is a little longer than its row, and the two may share their memory.
+
+    So the last rows go first on the way there, and the first rows on the way back.
+    """
     real, (count, height, n) = work.dtype.type, values.shape
     scale, halves = real((0.5 if forward else 1) / math.sqrt(n)), work[n:]
     for matrix in range(count):
-        for stop in range(height, 0, -REALS):
-            start = max(stop - REALS, 0)
+        for done in range(0, height, REALS):
+            start, stop = (max(height - done - REALS, 0), height - done) if forward else (done, done + REALS)
             if forward:
-                _to_lanes(values[matrix, start:stop], work)
+                _to_lanes(values[matrix, start:stop], work, -REALS)
                 _transform(radices, twiddles, work)
                 for k in range(n // 2 + 1):
                     up, down = load(work, places[k], 0), load(work, places[n - k if k else 0], 0)
@@ -205,7 +214,7 @@ def _real_rows(
                     store(halves, 2 * k + 1, 0, times_i(down - up) * scale)
                 _from_lanes(halves, spectra[matrix, start:stop])
             else:
-                _to_lanes(spectra[matrix, start:stop], halves)
+                _to_lanes(spectra[matrix, start:stop], halves, REALS)
                 for k in range(n // 2 + 1):
                     even, odd = load(halves, 2 * k, 0), times_i(load(halves, 2 * k + 1, 0)) * real(0 < 2 * k < n)
                     store(work, k, 0, even + odd)

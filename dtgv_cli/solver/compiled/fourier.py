@@ -42,13 +42,10 @@ class FourierStep:
         """Fill in Au from u."""
         x = self._x
 
-        def keep(_: int, rows: slice, new: np.ndarray) -> None:
-            x[AU][rows] = new
-
         if self._blur:
             self._blur.apply(x[U], x[AU])
         else:
-            self._transform.filter([x[U]], self._spectra[:1], lambda n, f: self._inverses[n].start(f[0]), keep)
+            self._transform.filter([x[U]], self._spectra[:1], lambda n, f: self._inverses[n].start(f[0]), [x[AU]])
         self._shifts.move(x[AU])
 
     def prepare(self, problem: Problem, rho: tuple[float, ...]) -> None:
@@ -59,17 +56,18 @@ class FourierStep:
         """Overwrite x and `rhs`, and return ‖u − previous u‖ and ‖previous u‖ over the image."""
         x, rhs, image_shape = self._x, self._rhs, self._image_shape
 
-        def keep(plane: int, rows: slice, new: np.ndarray) -> None:
-            old = x[self._first + plane][rows]
-            if self._first + plane == U:
-                replace_image(new, old, image_shape, False, self._sums[rows])
-            else:
-                old[:] = new
+        # The new u goes by way of its right-hand side, so that it can be compared with the old one.
+        targets = [rhs[U] if plane == U else x[plane] for plane in range(self._first, len(x))]
+
+        def keep(rows: slice) -> None:
+            replace_image(rhs[U][rows], x[U][rows], image_shape, False, self._sums[rows])
 
         self._shifts.move(rhs[AU], back=True)
         if self._blur:
             self._blur.add_adjoint(rhs[AU], rhs[U])
-        self._transform.filter(rhs[self._first :], self._spectra, lambda n, f: self._inverses[n].apply(f), keep)
+        self._transform.filter(
+            rhs[self._first :], self._spectra, lambda n, f: self._inverses[n].apply(f), targets, keep
+        )
         if self._blur:
             self._blur.apply(x[U], x[AU])
         self._shifts.move(x[AU])

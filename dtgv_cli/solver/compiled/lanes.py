@@ -106,11 +106,35 @@ def store(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """Ask the processor to bring this place into its cache. It may lie past the end of the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INT32(0), _INT32(2), _INT32(1)])
+
+    return types.void(array, row, column), emit
+
+
+def _rearrangement(source_of: Callable[[int], int]) -> Any:
+    @intrinsic
+    def rearranged(_: Any, lanes: Any) -> Any:
+        places = [source_of(k) for k in range(REALS)]
+        return lanes(lanes), lambda _, builder, __, arguments: _shuffled(builder, arguments[0], arguments[0], places)
+
+    return rearranged
+
+
+real_part = _rearrangement(lambda k: k & ~1)
+"""In both lanes of each complex number, and likewise `imaginary_part`."""
+imaginary_part = _rearrangement(lambda k: k | 1)
+
+
+@intrinsic
 def times_i(_: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0]
-        swapped = _shuffled(builder, value, value, [k ^ 1 for k in range(REALS)])
-        return builder.fmul(swapped, ir.Constant(value.type, [-1.0, 1.0] * (REALS // 2)), flags=("fast",))
+        value, signs = arguments[0], ir.Constant(arguments[0].type, [-1.0, 1.0] * (REALS // 2))
+        return builder.fmul(_shuffled(builder, value, value, [k ^ 1 for k in range(REALS)]), signs, flags=("fast",))
 
     return lanes(lanes), emit
 

@@ -1,19 +1,21 @@
 """The regulariser's local norm, which is kept in its cells and spread over one row at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.model.regulariser import PADDING_WEIGHT, LocalNorm
 from dtgv_cli.solver.compiled.jit import formula, part
-from dtgv_cli.solver.compiled.lanes import REALS, Lanes, aligned_zeros, chunks, load, where_first
+from dtgv_cli.solver.compiled.lanes import REALS, Lanes, chunks, load, where_first
 
 # A spread norm has the tangent's components in its first rows, and these after them.
-ANISOTROPY, _WEIGHT = 3, 4
+ANISOTROPY, _WEIGHT, SPREAD_ROWS = 3, 4, 5
 NORM = "Tuple(({real}[:, :, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1], uint32[:, ::1], boolean))"
 """The numba type of `cells_of_norm`."""
 
 
-def cells_of_norm(problem: Problem) -> tuple:
+def cells_of_norm(problem: Problem) -> tuple[Any, ...]:
     """t, a and c as volumes of cells, in which cell each voxel lies along each axis, and whether any a is below 1."""
     grid, ones = problem.grid, np.ones((problem.grid.dims, *problem.grid.dims * (1,)))
     norm = problem.regulariser.local_norm() or LocalNorm(ones, ones[0], ones[0])
@@ -26,12 +28,8 @@ def cells_of_norm(problem: Problem) -> tuple:
     return tangent.reshape(-1, *shape), anisotropy.reshape(shape), weight.reshape(shape), cells, is_directed
 
 
-def new_spread_norm(width: int, real: np.dtype) -> np.ndarray:
-    return aligned_zeros((_WEIGHT + 1, REALS * chunks(width)), real)
-
-
 @part
-def spread_norm(norm: tuple, z: int, i: int, is_first: bool, spread: np.ndarray) -> None:
+def spread_norm(norm: tuple[Any, ...], z: int, i: int, is_first: bool, spread: np.ndarray) -> None:
     """Unless it `is_first`, `spread` holds the row before, which may lie in the same cells."""
     tangent, anisotropy, weight, cells, is_directed = norm
     plane, row, columns = cells[0, z], cells[1, i], cells[2]

@@ -8,6 +8,7 @@ import numpy as np
 from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.solver.blurs.ring_layout import RingLayout
 from dtgv_cli.solver.blurs.rings import FIRST_DESCENTS, LEAST_CURVATURE
+from dtgv_cli.solver.compiled.jit import kernel
 from dtgv_cli.solver.compiled.transform import Buffer, Transform
 
 # A thread takes the rings of about so many frequencies at once.
@@ -18,7 +19,7 @@ class CompiledRings:
     def __init__(self, layout: RingLayout, matrices: np.ndarray, transform: Transform, terms: int = 1) -> None:
         self.shape, self._transform = (matrices.shape[1], *transform.shape[1:]), transform
         self._real = np.empty(0, transform.complex).real.dtype
-        self._order, self._unsorted = layout.order, layout.unsorted
+        self._order, self._unsorted = layout.order.astype(np.uint32), layout.unsorted.astype(np.uint32)
         self._chunks = layout.runs(_CHUNK_COLUMNS // terms)
         self._m = matrices.astype(self._real, copy=False)
         # Past the optics' cutoff there is nothing to multiply.
@@ -88,14 +89,15 @@ class CompiledRings:
         def of_band(band: slice) -> None:
             spectrum = np.empty_like(target.spectrum[band])
             self._transform.forward(values[band], spectrum)
-            spectrum.take(self._order, axis=1, out=target.spectrum[band], mode="clip")
+            _gather[self._real](spectrum.view(self._real), self._order, target.flat[band])
 
         map_threads(of_band, self._bands(target), self._transform.threads)
 
     def _from_rings(self, buffer: Buffer) -> None:
         def of_band(band: slice) -> None:
-            spectrum = buffer.spectrum[band].take(self._unsorted, axis=1, mode="clip")
-            buffer.values[band] = self._transform.backward(spectrum)
+            spectrum = np.empty_like(buffer.spectrum[band])
+            _gather[self._real](buffer.flat[band], self._unsorted, spectrum.view(self._real))
+            self._transform.backward(spectrum, buffer.values[band])
 
         map_threads(of_band, self._bands(buffer), self._transform.threads)
 
@@ -138,3 +140,13 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The real part of the inner product over the planes, for each ring and member."""
     products = np.einsum("rzm,rzm->rm", a, b)
     return products[:, ::2] + products[:, 1::2]
+
+
+@kernel("void({real}[:, ::1], uint32[::1], {real}[:, ::1])")
+def _gather(sources: np.ndarray, order: np.ndarray, targets: np.ndarray) -> None:
+    """It takes complex rows as real ones, and is twice as quick as NumPy's `take`."""
+    for plane in range(len(sources)):
+        source, target = sources[plane], targets[plane]
+        for j in range(order.size):
+            at = np.uint64(2 * order[j])
+            target[2 * j], target[2 * j + 1] = source[at], source[at + np.uint64(1)]

@@ -43,7 +43,7 @@ class CompiledShifts:
             fft.along_rows(values, spectrum)
             for step in (along_rows, along_columns) if back else (along_columns, along_rows):
                 step(spectrum, band[0])
-            values[:] = fft.back_along_rows(spectrum, values.shape[2])
+            fft.back_along_rows(spectrum, values)
 
         if self._bands:
             map_threads(of_band, self._bands, self._transform.threads)

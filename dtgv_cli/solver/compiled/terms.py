@@ -28,6 +28,7 @@ from dtgv_cli.solver.compiled.lanes import (
     write,
     zero_for,
 )
+from dtgv_cli.solver.compiled.norm import SPREAD_ROWS
 from dtgv_cli.solver.prox import LAG_RATE
 
 # The kernels get `blocks`, with a row for each constraint. These are its columns: the factor of Hx in the target (r,
@@ -43,6 +44,11 @@ DATA = "UniTuple({real}[:, :, ::1], 3)"
 
 def new_state(shape: tuple[int, ...], entries: int, real: np.dtype) -> np.ndarray:
     return aligned_zeros((*shape[:-1], chunks(shape[-1]), entries, REALS), real)
+
+
+def new_scratch(width: int, real: np.dtype) -> np.ndarray:
+    """For a thread's sweep: the rows of a spread norm, and as many of `work` for a prox."""
+    return aligned_zeros((2, max(SPREAD_ROWS, prox.WORK_ROWS), REALS * chunks(width)), real)
 
 
 def start_consensus(state: np.ndarray, v: np.ndarray) -> None:
@@ -65,14 +71,16 @@ def data_planes(data: DataTerm) -> tuple[np.ndarray, ...]:
 
 @formula
 def advanced(state: np.ndarray, entry: int, hx: Lanes, block: np.ndarray) -> Lanes:
-    """The target."""
-    return load(state, entry, 0) + block[GAIN] * hx
+    """Turn the state into the target, and return that."""
+    target = load(state, entry, 0) + block[GAIN] * hx
+    store(state, entry, 0, target)
+    return target
 
 
 @formula
-def settled(state: np.ndarray, entry: int, target: Lanes, z: Lanes, block: np.ndarray) -> Lanes:
-    """Store the new state, and return ρ (z − μ)."""
-    mu = block[RESCALE] * (target - z)
+def settled(state: np.ndarray, entry: int, z: Lanes, block: np.ndarray) -> Lanes:
+    """Turn the target into the new state, and return ρ (z − μ)."""
+    mu = block[RESCALE] * (load(state, entry, 0) - z)
     store(state, entry, 0, mu + z - block[RELAXATION] * z)
     return block[RHO] * (z - mu)
 
@@ -97,7 +105,7 @@ def data_row(
         s, hx = state[j // REALS], read(au, j)
         target = advanced(s, 0, hx, block)
         found = prox.poisson(target, read(b, j), read(gamma, j), block[THRESHOLD] * read(weight, j))
-        write(rhs, j, settled(s, 0, target, found, block))
+        write(rhs, j, settled(s, 0, found, block))
         gaps = gaps + where_first(inside - j, (hx - found) * (hx - found), 0.0)
     return total(gaps)
 
@@ -110,7 +118,7 @@ def positivity_row(u: np.ndarray, inside: int, block: np.ndarray, state: np.ndar
         s, hx = state[j // REALS], read(u, j)
         target = advanced(s, 0, hx, block)
         z = maximum(target, 0.0)
-        write(rhs, j, settled(s, 0, target, z, block))
+        write(rhs, j, settled(s, 0, z, block))
         gaps = gaps + where_first(inside - j, (hx - z) * (hx - z), 0.0)
     return total(gaps)
 
@@ -124,6 +132,7 @@ def consensus_row(
     tikhonov: tuple[float, float],
     blocks: np.ndarray,
     state: np.ndarray,
+    work: np.ndarray,
     rhs_v: np.ndarray,
 ) -> float:
     """Turn u into its right-hand side, and write that of v. Return ‖u − z4‖² in the first `inside` pixels.
@@ -134,17 +143,20 @@ def consensus_row(
     rho4, gaps = blocks[3, RHO] * blocks[3, RESCALE], zero_for(u)
     of_v, of_level = blocks[4, RHO] * blocks[4, RESCALE] / rho4, zero_for(u) + tikhonov[0] / rho4
     for j in range(0, u.size, REALS):
-        s, hx, own = state[j // REALS], read(u, j), where_first(inside - j, of_level, 0.0)
-        p, q = advanced(s, _OF_U, hx, blocks[3]), advanced(s, _OF_V, read(v, j), blocks[4])
+        s, own = state[j // REALS], where_first(inside - j, of_level, 0.0)
+        p, q = advanced(s, _OF_U, read(u, j), blocks[3]), advanced(s, _OF_V, read(v, j), blocks[4])
         weight, pull = of_v + own, of_v * q + own * tikhonov[1]
         if square_root:
-            lagged = load(s, _LAGGED, 0)
-            z5 = prox.square_root_consensus(p, weight, pull, lagged)
-            z4 = 0.25 * z5 * z5 - ROOT_FLOOR
-            store(s, _LAGGED, 0, lagged + LAG_RATE * (z5 - lagged))
+            prox.pose_consensus(work, j, p, weight, pull, load(s, _LAGGED, 0))
         else:
-            z4 = z5 = maximum(p + pull, 0.0) / (1.0 + weight)
-        write(u, j, settled(s, _OF_U, p, z4, blocks[3]))
-        write(rhs_v, j, settled(s, _OF_V, q, z5, blocks[4]))
+            store(work, prox.ROOT, j, maximum(p + pull, 0.0) / (1.0 + weight))
+    if square_root:
+        prox.solve_consensus(work)
+    for j in range(0, u.size, REALS):
+        s, hx, z5 = state[j // REALS], read(u, j), load(work, prox.ROOT, j)
+        z4 = 0.25 * z5 * z5 - ROOT_FLOOR if square_root else z5
+        write(u, j, settled(s, _OF_U, z4, blocks[3]))
+        write(rhs_v, j, settled(s, _OF_V, z5, blocks[4]))
+        store(s, _LAGGED, 0, (1 - LAG_RATE) * load(s, _LAGGED, 0) + LAG_RATE * z5)
         gaps = gaps + where_first(inside - j, (hx - z4) * (hx - z4), 0.0)
     return total(gaps)

@@ -81,11 +81,12 @@ class Transform:
         sources: Planes,
         spectra: Planes,
         change: Callable[[int, np.ndarray], None],
-        keep: Callable[[int, slice, np.ndarray], None],
+        targets: Planes,
+        after: Callable[[slice], None] | None = None,
     ) -> None:
-        """`change` alters strip n of all planes together, and `keep` takes a band of rows of one plane.
+        """`change` alters strip n of all planes together. `after` is told each band of the targets that is done.
 
-        `spectra` are scratch. Each row of them may share its memory with that row of a source or of a result.
+        `spectra` are scratch. Each row of them may share its memory with that row of a source or of a target.
         """
 
         def forward(band: slice) -> None:
@@ -102,8 +103,10 @@ class Transform:
                 fft.along_columns(plane, spectrum[:, strip], inverse=True)
 
         def backward(band: slice) -> None:
-            for plane, spectrum in enumerate(spectra):
-                keep(plane, band, self.backward(spectrum[band]))
+            for spectrum, target in zip(spectra, targets, strict=True):
+                self.backward(spectrum[band], target[band])
+            if after:
+                after(band)
 
         map_threads(forward, self.bands, self.threads)
         map_threads(through_strip, range(len(self.strips)), self.threads)
@@ -116,12 +119,12 @@ class Transform:
         if spectrum.ndim == 3:
             fft.along_columns(spectrum, spectrum)
 
-    def backward(self, spectrum: np.ndarray) -> np.ndarray:
+    def backward(self, spectrum: np.ndarray, rows: np.ndarray) -> None:
         """It overwrites the spectrum."""
         spectrum = spectrum.reshape(-1, *self._inner)
         if spectrum.ndim == 3:
             fft.along_columns(spectrum, spectrum, inverse=True)
-        return fft.back_along_rows(spectrum, self.shape[-1])
+        fft.back_along_rows(spectrum, rows)
 
 
 def _pieces(length: int, about: float, lines: int = 1) -> list[slice]:

@@ -1,5 +1,7 @@
 """The sweep over a volume: x = (u, v), and z3 is the 3×3 Hessian of v."""
 
+from typing import Any
+
 import numpy as np
 
 from dtgv_cli.arrays.threads import map_threads
@@ -7,10 +9,10 @@ from dtgv_cli.model.differences import FIRST_IN_Z, SECOND_IN_Z
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.solver.compiled import prox
 from dtgv_cli.solver.compiled.consensus import ConsensusStep
-from dtgv_cli.solver.compiled.jit import kernel, part
-from dtgv_cli.solver.compiled.lanes import REALS, load, read, store, write
-from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, new_spread_norm, spread_norm, threshold_at
-from dtgv_cli.solver.compiled.prox import ROOT_2
+from dtgv_cli.solver.compiled.jit import formula, kernel, part
+from dtgv_cli.solver.compiled.lanes import REALS, Lanes, load, maximum, read, store, write, zero_for
+from dtgv_cli.solver.compiled.norm import ANISOTROPY, NORM, cells_of_norm, spread_norm, threshold_at
+from dtgv_cli.solver.compiled.prox import ROOT_2, ROOT_HALF
 from dtgv_cli.solver.compiled.terms import (
     DATA,
     RHO,
@@ -20,6 +22,7 @@ from dtgv_cli.solver.compiled.terms import (
     data_planes,
     data_row,
     measured_in_row,
+    new_scratch,
     new_state,
     settled,
     start_consensus,
@@ -35,6 +38,7 @@ from dtgv_cli.solver.compiled.tiles import (
     second,
     wrap_rows,
 )
+from dtgv_cli.solver.prox import MATRIX_STEPS
 
 # The first six tiles hold ρ (z − μ) for the Hessian's entries. The next two hold √2 Dx of its entry yx, and the
 # right-hand side of the consensus step. The last hold v, √2 Dx v, √2 Dz v and Dzz v.
@@ -60,47 +64,77 @@ def _gather(v: np.ndarray, z: int, top: int, rows: int, z_scale: float, tiles: n
     first_along_rows(tiles[_V], TOP - REACH, TOP + rows + REACH, width, ROOT_2, tiles[_DX])
 
 
+@formula
+def _along_fibre(s: np.ndarray, spread: np.ndarray, j: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Ht and tᵀHt, of the target H. Its entries off the diagonal are stored times √2, which keeps its norm."""
+    t_z, t_y, t_x = load(spread, 0, j), load(spread, 1, j), load(spread, 2, j)
+    zy, zx, yx = load(s, _ZY, 0), load(s, _ZX, 0), load(s, _YX, 0)
+    g_z = load(s, _ZZ, 0) * t_z + ROOT_HALF * (zy * t_y + zx * t_x)
+    g_y = load(s, _YY, 0) * t_y + ROOT_HALF * (zy * t_z + yx * t_x)
+    g_x = load(s, _XX, 0) * t_x + ROOT_HALF * (zx * t_z + yx * t_y)
+    return g_z, g_y, g_x, g_z * t_z + g_y * t_y + g_x * t_x
+
+
+@formula
+def _directed_prox(s: np.ndarray, spread: np.ndarray, work: np.ndarray, j: int) -> tuple[Lanes, ...]:
+    """It is of_rest H + t qᵀ + q tᵀ, as in `matrix_norm`."""
+    t_z, t_y, t_x = load(spread, 0, j), load(spread, 1, j), load(spread, 2, j)
+    (g_z, g_y, g_x, along), (of_along, of_mixed, of_rest) = _along_fibre(s, spread, j), prox.directed_factors(work, j)
+    of_g, of_t = of_mixed - of_rest, 0.5 * (of_along - 2.0 * of_mixed + of_rest) * along
+    q_z, q_y, q_x = of_g * g_z + of_t * t_z, of_g * g_y + of_t * t_y, of_g * g_x + of_t * t_x
+    return (
+        of_rest * load(s, _ZZ, 0) + 2.0 * q_z * t_z,
+        of_rest * load(s, _YY, 0) + 2.0 * q_y * t_y,
+        of_rest * load(s, _XX, 0) + 2.0 * q_x * t_x,
+        of_rest * load(s, _ZY, 0) + ROOT_2 * (t_z * q_y + t_y * q_z),
+        of_rest * load(s, _ZX, 0) + ROOT_2 * (t_z * q_x + t_x * q_z),
+        of_rest * load(s, _YX, 0) + ROOT_2 * (t_y * q_x + t_x * q_y),
+    )
+
+
 @part
 def _hessian_row(
     tiles: np.ndarray,
     r: int,
     inside: int,
-    spread: np.ndarray,
+    scratch: np.ndarray,
     is_directed: bool,
     has_new_norm: bool,
     block: np.ndarray,
     state: np.ndarray,
 ) -> None:
-    v, dz = tiles[_V], tiles[_DZ]
+    v, dz, spread, work = tiles[_V], tiles[_DZ], scratch[0], scratch[1]
     for chunk in range(len(state)):
-        s, column, j = state[chunk], chunk * REALS, LEFT + chunk * REALS
-        hx = (
-            load(tiles[_DZZ], r, j),
-            second(v, r, j, 1, 0),
-            second(v, r, j, 0, 1),
-            first(dz, r, j, 1, 0),
-            first(dz, r, j, 0, 1),
-            first(tiles[_DX], r, j, 1, 0),
-        )
-        h = (
-            advanced(s, _ZZ, hx[_ZZ], block),
-            advanced(s, _YY, hx[_YY], block),
-            advanced(s, _XX, hx[_XX], block),
-            advanced(s, _ZY, hx[_ZY], block),
-            advanced(s, _ZX, hx[_ZX], block),
-            advanced(s, _YX, hx[_YX], block),
-        )
+        s, column, j, squared = state[chunk], chunk * REALS, LEFT + chunk * REALS, zero_for(state)
+        in_z = load(tiles[_DZZ], r, j), first(dz, r, j, 1, 0), first(dz, r, j, 0, 1)
+        hx = in_z[0], second(v, r, j, 1, 0), second(v, r, j, 0, 1), in_z[1], in_z[2], first(tiles[_DX], r, j, 1, 0)
+        for k in range(6):
+            target = advanced(s, k, hx[k], block)
+            squared = squared + target * target
+            if has_new_norm:
+                store(tiles[k], r, j, hx[k])
         c = threshold_at(spread, column, inside, block[THRESHOLD])
         if is_directed:
-            t_z, t_y, t_x = load(spread, 0, column), load(spread, 1, column), load(spread, 2, column)
-            z = prox.volume_matrix_norm(h, t_z, t_y, t_x, load(spread, ANISOTROPY, column), c)
+            g_z, g_y, g_x, along = _along_fibre(s, spread, column)
+            mixed = maximum(2.0 * (g_z * g_z + g_y * g_y + g_x * g_x - along * along), 0.0)
+            rest = maximum(squared - along * along - mixed, 0.0)
+            prox.pose_directed(work, column, along * along, mixed, rest, load(spread, ANISOTROPY, column), c)
         else:
-            kept = prox.euclidean_factor(prox.squared_norm(h), c)
-            z = kept * h[0], kept * h[1], kept * h[2], kept * h[3], kept * h[4], kept * h[5]
+            store(work, 0, column, prox.euclidean_factor(squared, c))
+    if is_directed:
+        prox.solve_directed(work, MATRIX_STEPS)
+    for chunk in range(len(state)):
+        s, column, j = state[chunk], chunk * REALS, LEFT + chunk * REALS
+        if is_directed:
+            z = _directed_prox(s, spread, work, column)
         for k in range(6):
-            # The prox has cut the last norm's multipliers back to this one's bounds. z must not leap by their excess.
-            target, found = (h[k] + hx[k] - z[k], hx[k]) if has_new_norm else (h[k], z[k])
-            store(tiles[k], r, j, settled(s, k, target, found, block))
+            found = z[k] if is_directed else load(work, 0, column) * load(s, k, 0)
+            if has_new_norm:
+                # The prox has cut the last norm's multipliers back to this one's bounds. z must not leap by their
+                # excess.
+                store(s, k, 0, load(s, k, 0) + load(tiles[k], r, j) - found)
+                found = load(tiles[k], r, j)
+            store(tiles[k], r, j, settled(s, k, found, block))
 
 
 @part
@@ -133,14 +167,14 @@ def _scatter(tiles: np.ndarray, z: int, top: int, rows: int, shape: tuple, z_sca
 @kernel(
     f"float64({{real}}[:, ::1], {{real}}[:, ::1], {{real}}[:, :, ::1], {DATA}, {NORM}, {{real}}, boolean, boolean,"
     " UniTuple({real}, 2), {real}[:, ::1], UniTuple({real}[:, :, :, :, ::1], 3), {real}[:, ::1], int64, int64,"
-    " {real}[:, :, ::1], {real}[:, ::1])"
+    " {real}[:, :, ::1], {real}[:, :, ::1])"
 )
 def _volume_band(
     au: np.ndarray,
     u: np.ndarray,
     v: np.ndarray,
     data: tuple[np.ndarray, ...],
-    norm: tuple,
+    norm: tuple[Any, ...],
     z_scale: float,
     square_root: bool,
     has_new_norm: bool,
@@ -151,7 +185,7 @@ def _volume_band(
     top: int,
     rows: int,
     tiles: np.ndarray,
-    spread: np.ndarray,
+    scratch: np.ndarray,
 ) -> float:
     """Sweep these rows of every plane, and return their ‖(Au, u) − (z1, z4)‖².
 
@@ -174,10 +208,10 @@ def _volume_band(
                     write(rest, j, blocks[0, RHO] * read(rest, j))
             own = tiles[_OWN, r, LEFT:]
             residual += consensus_row(
-                u[z, row], v[z, i], inside, square_root, tikhonov, blocks, of_consensus[z, i], own
+                u[z, row], v[z, i], inside, square_root, tikhonov, blocks, of_consensus[z, i], scratch[1], own
             )
-            spread_norm(norm, z, i, i == top, spread)
-            _hessian_row(tiles, r, inside, spread, norm[4], has_new_norm, blocks[2], of_hessian[z, i])
+            spread_norm(norm, z, i, i == top, scratch[0])
+            _hessian_row(tiles, r, inside, scratch, norm[4], has_new_norm, blocks[2], of_hessian[z, i])
         _scatter(tiles, z, top, rows, v.shape, z_scale, rhs)
     return residual
 
@@ -210,7 +244,7 @@ class VolumeSweep:
             return _volume_band[real](
                 *(x.au.flat, x.u.flat, x.v, self._data, self._norm, self._z_scale, x.square_root, self._has_new_norm),
                 *(tuple(map(real.type, tikhonov)), blocks, self._states, x.rhs.flat, band.start, len(band)),
-                *(tiles, new_spread_norm(x.v.shape[2], real)),
+                *(tiles, new_scratch(x.v.shape[2], real)),
             )
 
         map_threads(lambda plane: plane.fill(0), x.rhs.flat, self._threads)
