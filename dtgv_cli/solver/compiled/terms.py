@@ -64,7 +64,9 @@ def data_planes(data: DataTerm) -> tuple[np.ndarray, ...]:
     def as_rows(values: float | np.ndarray) -> np.ndarray:
         shape = np.broadcast_shapes(np.shape(values), (1, 1, data.b.shape[-1]))
         is_whole = np.size(values) == np.prod(shape)
-        return np.require(np.reshape(values, shape) if is_whole else np.broadcast_to(values, shape), data.b.dtype, "CW")
+        return np.require(
+            np.reshape(values, shape) if is_whole else np.broadcast_to(values, shape), data.b.dtype, ["C", "W"]
+        )
 
     return as_rows(data.b), as_rows(data.weight), as_rows(data.gamma)
 
