@@ -78,7 +78,8 @@ class ConsensusStep:
             return
 
         def invert(strip: slice) -> np.ndarray:
-            matrix = rho[2] * hessian_power(transform.frequencies(strip), m, partial(np.asarray, dtype=self._real))
+            matrix = hessian_power(transform.frequencies(strip), m, partial(np.asarray, dtype=self._real))
+            matrix *= rho[2]
             matrix += rho[4]
             return np.reciprocal(matrix, out=matrix)
 
