@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq, minimize
 
 from dtgv_cli.model.regulariser import PADDING_WEIGHT, ROOT_FLOOR
-from dtgv_cli.solver.prox import LAG_RATE
+from dtgv_cli.solver.constraints import Penalties
 
 SIXTH_ORDER = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60, np.array([2, -27, 270, -490, 270, -27, 2]) / 180
 FOURTH_ORDER = np.array([1, -8, 0, 8, -1]) / 12, np.array([-1, 16, -30, 16, -1]) / 12
@@ -147,7 +147,7 @@ class DenseModel:
                 z[1] = z[-1] = np.maximum(w[1] + ratio * q, 0) / (1 + ratio)
             if is_root:
                 z[-1] = np.vectorize(square_root_consensus)(w[1], q, ratio, lagged)
-                z[1], lagged = z[-1] ** 2 / 4 - ROOT_FLOOR, lagged + LAG_RATE * (z[-1] - lagged)
+                z[1], lagged = z[-1] ** 2 / 4 - ROOT_FLOOR, lagged + Penalties.lag_rate * (z[-1] - lagged)
             mu = [w[j] - z[j] for j in range(len(h))]
             normal = sum(rho[j] * block.T @ block for j, block in enumerate(h))
             x = np.linalg.solve(normal, sum(rho[j] * block.T @ (z[j] - mu[j]) for j, block in enumerate(h)))

@@ -59,7 +59,7 @@ class _Table(NamedTuple):
 
 @dataclass(frozen=True)
 class Transfer:
-    """The optical transfer of a stack. Its scale depends only on the optics and the voxel, so that stacks compare."""
+    """The optical transfer of a stack. Its scale depends only on the optics and the voxel."""
 
     instrument: Instrument
     pixel_size: PixelSize

@@ -26,10 +26,10 @@ from dtgv_cli.selection.split import Split, by_holes, by_noise
 from dtgv_cli.solver.backends import Backend
 from dtgv_cli.solver.solve import Solution, solve, solve_pilot
 
-# Each candidate is solved to this tolerance. A tighter one chooses no better.
-_TOL = 2e-3
 # A candidate gets at most so many iterations, in a plane and in a volume. Their common start gets twice as many.
-_MOST_ITERATIONS = {2: 60, 3: 16}
+_MOST_ITERATIONS = {2: 60, 3: 12}
+# A plane may stop at this tolerance, since a tighter one chooses no better. A volume must not begin to settle.
+_TOL = {2: 2e-3, 3: 0.0}
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class CrossValidation:
 
     def __init__(self, folds: Sequence[Fold], blur: Blur, recipe: Recipe, start: Parameters, backend: Backend) -> None:
         self._backend, self._most_iterations = backend, _MOST_ITERATIONS[recipe.dims]
-        recipe = replace(recipe, rho=None, tol=_TOL, max_iter=2 * self._most_iterations)
+        recipe = replace(recipe, rho=None, tol=_TOL[recipe.dims], max_iter=2 * self._most_iterations)
 
         def begin(fold: Fold, own: Backend) -> tuple[Fold, Callable[[], Solution], float]:
             problem = fold.problem(blur, start, recipe)

@@ -13,8 +13,8 @@ from dtgv_cli.solver.rho import RESIDUAL_SLACK, adapted, penalties_for
 
 # A new problem takes so many iterations to reach v through the consensus step. Until then v may well stand still.
 _CONSENSUS_DELAY = 6
-# With a missing cone, light creeps between the planes, so the change must fall to this share of the tolerance.
-_TOLERANCE_WITH_MISSING_CONE = 0.6
+# A volume settles under growing penalties, so the change that is left is jitter. It may be so many times the tolerance.
+_JITTER_OF_VOLUMES = 1.8
 # By this iteration the image is much brighter than its start, so ρ is chosen again.
 _REBALANCE_AT = 4
 
@@ -123,4 +123,4 @@ class Admm:
         if problem.schedule.rho is not None:
             return StoppingRule()
         contrast = min(self._spread, problem.schedule.most_contrast) * math.sqrt(problem.data.b.size)
-        return StoppingRule(contrast * (_TOLERANCE_WITH_MISSING_CONE if problem.blur.has_missing_cone else 1))
+        return StoppingRule(contrast * (_JITTER_OF_VOLUMES if problem.grid.dims == 3 else 1))

@@ -37,10 +37,16 @@ def has_consensus(problem: Problem) -> bool:
 
 @dataclass(frozen=True)
 class Penalties:
-    """ρ for each constraint, and the over-relaxation, which is 1 for the textbook's ADMM and must stay below 2."""
+    """How boldly an iteration steps. None of this moves the minimiser."""
 
     rho: tuple[float, ...]
+    """For each constraint."""
     relaxation: float = 1.0
+    """The over-relaxation, which is 1 for the textbook's ADMM and must stay below 2."""
+    lag_rate: float = 0.25
+    """The share of its way that the lagged v of `square_root_consensus` goes in each iteration. A higher one lets peaks
+    grow faster, and damps less.
+    """
 
     def times(self, factors: tuple[float, ...]) -> "Penalties":
         return replace(self, rho=tuple(factor * rho for factor, rho in zip(factors, self.rho, strict=True)))

@@ -14,8 +14,6 @@ from dtgv_cli.model.regulariser import ROOT_FLOOR, LocalNorm
 VECTOR_STEPS = 4
 MATRIX_STEPS = 6
 CONSENSUS_STEPS = 5
-# The lagged v goes this share of its way in each iteration. Above 0.4 the damping fails, and the iterates oscillate.
-LAG_RATE = 0.25
 # It keeps a divisor above 0, and float32 can hold it.
 TINY = 1e-30
 

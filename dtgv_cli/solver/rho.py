@@ -52,18 +52,28 @@ _PLANE_LAWS = _Law(1.0, 0, -0.5), _Law(0.3, 0.37, -1.2, 10), _Law(0.08, 0.37, -0
 # root.
 _DARKNESS_OF_TIGHT_COUPLING = 2.5
 
-_VOLUME_LAWS = _Law(0.4, 0.1, -0.8), _Law(0.3, 0.3, -0.45), _Law(0.22, 0.1, -0.15)
+_VOLUME_LAWS = _Law(0.24, 0.1, -0.8), _Law(0.2, 0.3, -0.45), _Law(0.105, 0.1, -0.15)
+# With a missing cone, light moves between the planes only as fast as a low ρ4 lets it, however even the specimen is.
+_LAWS_WITH_MISSING_CONE = _VOLUME_LAWS[0], _Law(0.025, 0.3, -0.1), _VOLUME_LAWS[2]
+# A volume is damped less than a plane. What then oscillates is calmed when ρ grows.
+_LAG_RATE_OF_VOLUMES = 0.5
 # In a volume, ρ1 is this share of λ.
-_DATA_RHO = 0.17
+_DATA_RHO = 0.07
 # Among single photons λ is tiny, and a ρ1 as small lets the solve oscillate. This is its least share of ρ4.
-_LEAST_DATA_RHO = 0.5
+_LEAST_DATA_RHO = 0.4
 # ρ4 is at least this share of ρ1. The coupling's multiplier grows with λ, and would take too long to build up.
-_LEAST_COUPLING = 1e-3
+_LEAST_COUPLING = 1e-4
 # From this Σ psf² on, a volume's data hold every frequency. ρ1, ρ4 and ρ5 then rise by so many times, and that share
 # too.
 _SHARP = 0.1
 _MORE_IF_SHARP = 3
-_LEAST_COUPLING_IF_SHARP = 0.5
+_LEAST_COUPLING_IF_SHARP = 0.6
+
+# Low penalties bring a volume near its minimiser quickly, but leave it jittering there. So they all grow, by this
+# factor, between these two iterations. Those are for a tolerance of 0.001, and come later for a lower one.
+_SETTLING_FACTOR = 12
+_SETTLING = 16, 38
+_SETTLING_TOL = 1e-3
 
 
 class _Adaptation(NamedTuple):
@@ -86,19 +96,13 @@ def _oscillates(problem: Problem, step: Step, errors: list[float]) -> bool:
 
 def _lacks_consensus(problem: Problem, step: Step, errors: list[float]) -> bool:
     """Where no image explains the data, u and v stay apart."""
-    return problem.blur.has_missing_cone and step.residual > 1.5 * step.change
-
-
-def _creeps(problem: Problem, step: Step, errors: list[float]) -> bool:
-    """Once the detail is in place, light moves between the planes only as fast as low penalties let it."""
-    return problem.blur.has_missing_cone and not _lacks_consensus(problem, step, errors)
+    return problem.blur.has_missing_cone and step.residual > RESIDUAL_SLACK * step.change
 
 
 _ADAPTATIONS = (
     _Adaptation((40, 70, 100, 150), _has_stalled, (3, 3, 3, 3, 1)),
     _Adaptation((25, 40, 55, 70, 90, 120, 160), _oscillates, (1, 1, 1, 2, 2)),
     _Adaptation((10, 15, 20, 26, 32, 38, 46, 54), _lacks_consensus, (1, 1, 1, 2, 1)),
-    _Adaptation((13,), _creeps, (0.6, 1, 0.5, 0.5, 0.5)),
 )
 
 
@@ -116,10 +120,19 @@ def penalties_for(problem: Problem, brightness: float = 1.0) -> Penalties:
 
 def adapted(penalties: Penalties, problem: Problem, step: Step, errors: list[float]) -> Penalties:
     """Those for the next iteration. `errors` has an entry for each one so far."""
+    if problem.grid.dims == 3:
+        growth = _settled(len(errors), problem.schedule.tol) / _settled(len(errors) - 1, problem.schedule.tol)
+        penalties = penalties.times((growth,) * 5)
     for adaptation in _ADAPTATIONS:
         if len(errors) in adaptation.iterations and adaptation.is_due(problem, step, errors):
             return penalties.times(adaptation.factors)
     return penalties
+
+
+def _settled(iterations: int, tol: float) -> float:
+    """By how much a volume's penalties have grown. The error falls about as the square of the iterations."""
+    (first, last), place = _SETTLING, iterations * math.sqrt(tol / _SETTLING_TOL)
+    return float(_SETTLING_FACTOR ** min(max((place - first) / (last - first), 0), 1))
 
 
 def law_bases(problem: Problem) -> tuple[float, tuple[float, ...]]:
@@ -167,11 +180,13 @@ def _of_volume(problem: Problem, brightness: float) -> Penalties:
     # Far above 1, as where b and γ are shifted, the data term's curvature is 1 / mean.
     rho1 /= max(math.sqrt(max(statistics.mean, 0.01)), statistics.mean)
     scale = regulariser.alpha1 / _USUAL_ALPHA1
-    rho3, rho4, rho5 = (scale * _value(law, regulariser.anisotropy, brightness) for law in _VOLUME_LAWS)
+    laws = _LAWS_WITH_MISSING_CONE if problem.blur.has_missing_cone else _VOLUME_LAWS
+    rho3, rho4, rho5 = (scale * _value(law, regulariser.anisotropy, brightness) for law in laws)
     rho1, sharp = max(rho1, _LEAST_DATA_RHO * rho4), min(statistics.sharpness / _SHARP, 1)
     more = 1 + _MORE_IF_SHARP * sharp
     tighter = max((_LEAST_COUPLING + _LEAST_COUPLING_IF_SHARP * sharp**2) * rho1 / rho4, 1)
-    return Penalties((more * rho1, 1.0, rho3, more * tighter * rho4, more * math.sqrt(tighter) * rho5), _RELAXATION)
+    rho = more * rho1, 1.0, rho3, more * tighter * rho4, more * math.sqrt(tighter) * rho5
+    return Penalties(rho, _RELAXATION, _LAG_RATE_OF_VOLUMES)
 
 
 def _value(law: _Law, anisotropy: float, brightness: float) -> float:

@@ -13,7 +13,7 @@ from dtgv_cli.model import differences
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.model.regulariser import ROOT_FLOOR
 from dtgv_cli.solver import prox
-from dtgv_cli.solver.constraints import Constraint, has_consensus
+from dtgv_cli.solver.constraints import Constraint, Penalties, has_consensus
 
 BLURRED, GRADIENT, CURVATURE, IMAGE, PENALISED = Constraint
 Variables = dict[Constraint, Array]
@@ -50,7 +50,7 @@ class Splitting(ABC):
         """Hx."""
 
     @abstractmethod
-    def z_step(self, targets: Variables, rho: Rho) -> Variables: ...
+    def z_step(self, targets: Variables, penalties: Penalties) -> Variables: ...
 
     @abstractmethod
     def x_step(self, rhs: Variables, rho: Rho) -> None: ...
@@ -79,10 +79,10 @@ class HessianSplitting(Splitting):
     def apply_h(self) -> Variables:
         return {BLURRED: self.blurred, CURVATURE: differences.hessian(self.xp, self.u, self.m), IMAGE: self.u}
 
-    def z_step(self, targets: Variables, rho: Rho) -> Variables:
+    def z_step(self, targets: Variables, penalties: Penalties) -> Variables:
         return {
-            BLURRED: self.data_prox(targets, rho),
-            CURVATURE: self.curvature_prox(targets, rho),
+            BLURRED: self.data_prox(targets, penalties.rho),
+            CURVATURE: self.curvature_prox(targets, penalties.rho),
             IMAGE: self.xp.clip(targets[IMAGE], 0.0, None),
         }
 
@@ -110,14 +110,14 @@ class ConsensusSplitting(HessianSplitting):
         curvature = differences.hessian(self.xp, self.v, self.m)
         return {BLURRED: self.blurred, CURVATURE: curvature, IMAGE: self.u, PENALISED: self.v}
 
-    def z_step(self, targets: Variables, rho: Rho) -> Variables:
+    def z_step(self, targets: Variables, penalties: Penalties) -> Variables:
         # The Tikhonov term and the target of z5 are both quadratics in z5, and add up to weight z5² − 2 pull z5.
-        kappa = self.problem.lam * self.problem.tikhonov.weight * self._inside
+        rho, kappa = penalties.rho, self.problem.lam * self.problem.tikhonov.weight * self._inside
         weight = (rho[PENALISED] + kappa) / rho[IMAGE]
         pull = (rho[PENALISED] * targets[PENALISED] + kappa * self.problem.tikhonov.level) / rho[IMAGE]
         if self.problem.regulariser.square_root:
             v = prox.square_root_consensus(self.xp, targets[IMAGE], weight, pull, self._lagged)
-            u, self._lagged = v**2 / 4 - ROOT_FLOOR, self._lagged + prox.LAG_RATE * (v - self._lagged)
+            u, self._lagged = v**2 / 4 - ROOT_FLOOR, self._lagged + penalties.lag_rate * (v - self._lagged)
         else:
             u = v = prox.linear_consensus(self.xp, targets[IMAGE], weight, pull)
         blurred, curvature = self.data_prox(targets, rho), self.curvature_prox(targets, rho)
@@ -151,7 +151,8 @@ class PaperSplitting(Splitting):
             IMAGE: self.u,
         }
 
-    def z_step(self, targets: Variables, rho: Rho) -> Variables:
+    def z_step(self, targets: Variables, penalties: Penalties) -> Variables:
+        rho = penalties.rho
         threshold = self.problem.regulariser.alpha0 / rho[GRADIENT]
         return {
             BLURRED: self.data_prox(targets, rho),

@@ -48,7 +48,7 @@ class ArraySteps:
         for c in list(z):
             excess = (held.relaxation - 1) * self._is_relaxed.get(c, 1)
             targets[c] = hx[c] + excess * (hx[c] - z.pop(c)) + mu.pop(c)
-        z.update(splitting.z_step(targets, held.rho))
+        z.update(splitting.z_step(targets, held))
         # A new ρ comes in after the prox, where the multiplier ρμ is a true subgradient that is worth keeping.
         mu.update({c: held.rho[c] / rho[c] * (targets.pop(c) - z[c]) for c in hx})
         if self._has_new_norm and self._problem.grid.dims == 3:

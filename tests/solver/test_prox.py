@@ -80,6 +80,6 @@ def test_the_square_root_consensus(seed):
     for tau, repeats in ((max(p + ROOT_FLOOR - before**2 / 4, 0), 1), (0, 200)):
         for _ in range(repeats):
             t = prox.square_root_consensus(np, p, kappa, kappa * q, lagged)
-            lagged += prox.LAG_RATE * (t - lagged)
+            lagged += (t - lagged) / 4
         found = minimize_scalar(cost, bounds=(least, 50), args=(tau,), options={"xatol": 1e-10})
         assert t == pytest.approx(found.x, rel=1e-4)

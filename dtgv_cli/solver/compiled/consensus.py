@@ -57,7 +57,7 @@ class ConsensusStep:
         self._shifts.move(self.au.values)
         self.v = np.array(self._regulariser.penalised(self.u.values), copy=None if self.square_root else True)
         self.rhs = Buffer.empty(shape, self._real)
-        self._key: object = None
+        self._m = np.empty(0)
         self._sums = np.zeros((shape[0], 2))
 
     @property
@@ -73,19 +73,12 @@ class ConsensusStep:
 
     def prepare(self, problem: Problem, rho: tuple[float, ...]) -> None:
         transform, m, self._rho = self._transform, problem.regulariser.derivative_matrix(), rho
-        key = m.tobytes(), rho[2], rho[4]
-        if key == self._key:
-            return
 
-        def invert(strip: slice) -> np.ndarray:
-            matrix = hessian_power(transform.frequencies(strip), m, partial(np.asarray, dtype=self._real))
-            matrix *= rho[2]
-            matrix += rho[4]
-            return np.reciprocal(matrix, out=matrix)
+        def power_of(strip: slice) -> np.ndarray:
+            return hessian_power(transform.frequencies(strip), m, partial(np.asarray, dtype=self._real))
 
-        # The old inverse goes first, to make room for the new.
-        self._key, self._inverse = key, []
-        self._inverse = map_threads(invert, transform.strips, transform.threads)
+        if not np.array_equal(m, self._m):
+            self._m, self._hessian_power = m, map_threads(power_of, transform.strips, transform.threads)
 
     def solve(self) -> tuple[float, float]:
         """Overwrite x, and return ‖u − previous u‖ and ‖previous u‖ over the image."""
@@ -94,7 +87,7 @@ class ConsensusStep:
         self._shifts.move(self.au.values)
 
         def divide(n: int, f: np.ndarray) -> None:
-            _multiply[self._real](f[0].view(self._real), self._inverse[n])
+            _divide[self._real](f[0].view(self._real), self._hessian_power[n], self._rho[2], self._rho[4])
 
         def keep(rows: slice) -> None:
             replace_image(self.rhs.values[rows], self.v[rows], self._image_shape, self.square_root, self._sums[rows])
@@ -104,10 +97,11 @@ class ConsensusStep:
         return float(change), float(size)
 
 
-@kernel("void({real}[:, ::1], {real}[:, ::1])")
-def _multiply(spectrum: np.ndarray, factors: np.ndarray) -> None:
-    """It takes complex rows as real ones. NumPy would first make the factors complex."""
-    for i in range(len(factors)):
-        row, own = spectrum[i], factors[i]
-        for j in range(own.size):
-            row[2 * j], row[2 * j + 1] = own[j] * row[2 * j], own[j] * row[2 * j + 1]
+@kernel("void({real}[:, ::1], {real}[:, ::1], {real}, {real})")
+def _divide(spectrum: np.ndarray, hessian_power: np.ndarray, rho3: float, rho5: float) -> None:
+    """It takes complex rows as real ones."""
+    for i in range(len(spectrum)):
+        row, power = spectrum[i], hessian_power[i]
+        for j in range(power.size):
+            divisor = rho3 * power[j] + rho5
+            row[2 * j], row[2 * j + 1] = row[2 * j] / divisor, row[2 * j + 1] / divisor

@@ -118,11 +118,10 @@ class CompiledLopsidedRings(CompiledRings):
 
     def _solve(self, rings: slice, x: np.ndarray, y: np.ndarray, scale: np.floating) -> None:
         harmonics, complex_, ratio = self._harmonics[rings.start], self._transform.complex, self._real.type(self._ratio)
-        descents = 1 if rings.start in self._last else FIRST_DESCENTS
-        if descents > 1:
+        if is_first := rings.start not in self._last:
             self._last[rings.start] = np.zeros(x.shape, self._real), np.zeros(y.shape, self._real)
         u, blurred = self._last[rings.start]
-        for _ in range(descents):
+        for _ in range(FIRST_DESCENTS if is_first else 1):
             terms = (self._m[rings].swapaxes(1, 2) @ (scale * y - blurred)).view(complex_)
             terms = terms.reshape(*harmonics.shape[:2], x.shape[1], -1)
             terms *= harmonics.conj()

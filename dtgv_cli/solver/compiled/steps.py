@@ -11,7 +11,7 @@ from dtgv_cli.solver.compiled.backward import BackwardSweep
 from dtgv_cli.solver.compiled.centred import CentredSweep
 from dtgv_cli.solver.compiled.consensus import ConsensusStep
 from dtgv_cli.solver.compiled.fourier import FourierStep
-from dtgv_cli.solver.compiled.terms import GAIN, RELAXATION, RESCALE, RHO, THRESHOLD, W1, U
+from dtgv_cli.solver.compiled.terms import COLUMNS, GAIN, LAG_RATE, RELAXATION, RESCALE, RHO, THRESHOLD, W1, U
 from dtgv_cli.solver.compiled.volume import VolumeSweep
 from dtgv_cli.solver.constraints import Constraint, Penalties, Step, has_consensus
 
@@ -38,7 +38,7 @@ class CompiledSteps:
             self._w = None if problem.regulariser.centred else sweep.x[W1:]
         self._sweep.set_data(problem)
         self._problem, self._prepared_for = problem, tuple[float, ...]()
-        self._blocks = np.ones((len(Constraint), 5), problem.data.b.dtype)
+        self._blocks = np.ones((len(Constraint), COLUMNS), problem.data.b.dtype)
 
     def set_problem(self, problem: Problem, restarts: bool) -> None:
         if problem.data is not self._problem.data:
@@ -55,7 +55,7 @@ class CompiledSteps:
             self._x_step.prepare(problem, penalties.rho)
             self._prepared_for = penalties.rho
         weights = np.array([problem.lam, problem.regulariser.alpha0, problem.regulariser.alpha1, 0, 0])
-        blocks[:, RHO], blocks[:, RELAXATION] = rho, penalties.relaxation
+        blocks[:, RHO], blocks[:, RELAXATION], blocks[:, LAG_RATE] = rho, penalties.relaxation, held.lag_rate
         blocks[:, THRESHOLD], blocks[:, RESCALE] = weights / last_rho, last_rho / rho
         residual = self._sweep.run(blocks, (problem.lam * problem.tikhonov.weight, problem.tikhonov.level))
         blocks[:, GAIN] = penalties.relaxation

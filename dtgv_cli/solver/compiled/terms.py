@@ -29,11 +29,10 @@ from dtgv_cli.solver.compiled.lanes import (
     zero_for,
 )
 from dtgv_cli.solver.compiled.norm import SPREAD_ROWS
-from dtgv_cli.solver.prox import LAG_RATE
 
 # The kernels get `blocks`, with a row for each constraint. These are its columns: the factor of Hx in the target (r,
-# except on a first iteration), ρ, r, the term's weight over the last ρ, and the last ρ over this one.
-GAIN, RHO, RELAXATION, THRESHOLD, RESCALE = range(5)
+# except on a first iteration), ρ, r, the term's weight over the last ρ, the last ρ over this one, and the lag rate.
+GAIN, RHO, RELAXATION, THRESHOLD, RESCALE, LAG_RATE, COLUMNS = range(7)
 # These are the planes of x and of the right-hand side, where there is no consensus step.
 AU, U, W1, W2 = range(4)
 # These are the entries of the consensus step's state.
@@ -159,6 +158,7 @@ def consensus_row(
         z4 = 0.25 * z5 * z5 - ROOT_FLOOR if square_root else z5
         write(u, j, settled(s, _OF_U, z4, blocks[3]))
         write(rhs_v, j, settled(s, _OF_V, z5, blocks[4]))
-        store(s, _LAGGED, 0, (1 - LAG_RATE) * load(s, _LAGGED, 0) + LAG_RATE * z5)
+        lagged = load(s, _LAGGED, 0)
+        store(s, _LAGGED, 0, lagged + blocks[4, LAG_RATE] * (z5 - lagged))
         gaps = gaps + where_first(inside - j, (hx - z4) * (hx - z4), 0.0)
     return total(gaps)
