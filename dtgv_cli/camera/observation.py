@@ -203,6 +203,8 @@ def observe(
     if statistics is None and b.ndim == 2:
         own = own.with_darkness(b)
     gamma = gamma / level or _LEAST_GAMMA * (1.0 if recipe.rho is None else own.peak)
+    # A mask that says nothing need take no memory.
+    known = np.broadcast_to(True, b.shape) if known.all() else known
     return Observation(b, known, gamma, pedestal, own, levels.noise, recipe.z_ratio, hot, saturated)
 
 

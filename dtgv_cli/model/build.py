@@ -69,7 +69,7 @@ def build_problem(
     if light:
         background, start = light.around(part.corner, grid, part.bins)
         background += observation.gamma
-        data = replace(data, out_of_field=background)
+        data = replace(data, out_of_field=background, rows_in_one=multiples[1])
         tikhonov = Tikhonov(light.tikhonov_weight, float(regulariser.penalised(np.array(light.level))))
 
     schedule = Schedule(recipe.tol, recipe.max_iter, counts_pilot=recipe.preset.counts_pilot)

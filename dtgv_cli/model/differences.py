@@ -9,7 +9,7 @@ Centred differences of high order come close to 0.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,17 +45,24 @@ def hessian_power(k: Sequence[np.ndarray], m: np.ndarray, put: Callable[[np.ndar
 
     `put` makes an array of each factor.
     """
-    first, second, axes = [], [], range(len(k))
-    for axis, along in enumerate(k):
-        odd, even = _taps(axis, len(k))
-        first.append(put(np.asarray(sum(2 * c * np.sin(n * along) for n, c in enumerate(odd, 1)))))
-        second.append(put(np.asarray(sum(2 * c * (1 - np.cos(n * along)) for n, c in enumerate(even, 1)))))
+    first, second = zip(*(map(put, _symbols(along, axis, len(k))) for axis, along in enumerate(k)), strict=True)
+    return sum(count * entry**2 for count, entry in _hessian_entries(first, second, m))
 
-    def entry(row: int, column: int) -> Array:
-        factors = ((float(m[row, i] * m[column, j]), i, j) for i in axes for j in axes)
-        return sum(c * (second[i] if i == j else first[i] * first[j]) for c, i, j in factors if c)
 
-    return sum((1 + (i != j)) * entry(i, j) ** 2 for i, j in itertools.combinations_with_replacement(axes, 2))
+def hessian_power_in_factors(k: Sequence[np.ndarray], m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a spectrum with a row for each frequency of the first axis, in far less memory than the spectrum.
+
+    These are [row, 3] and [entry, 3, column], and `hessian_power` is the sum over the entries of their squared product.
+    """
+    (odd, *first), (even, *second) = zip(*(_symbols(one, axis, len(k)) for axis, one in enumerate(k)), strict=True)
+
+    def entries(at_odd: float, at_even: float) -> np.ndarray:
+        found = _hessian_entries([at_odd, *first], [at_even, *second], m)
+        return np.array([np.broadcast_to(count**0.5 * entry, first[0].shape) for count, entry in found])
+
+    # Each entry is linear in the two differences along the first axis.
+    rest = entries(0, 0)
+    return np.hstack([odd**0, odd, even]), np.stack([rest, entries(1, 0) - rest, entries(0, 1) - rest], axis=1)
 
 
 def gradient(xp: Any, u: Array, m: Array) -> Array:
@@ -100,3 +107,20 @@ def _first(xp: Any, v: Array, axis: int) -> Array:
 def _second(xp: Any, v: Array, axis: int) -> Array:
     taps, twice = enumerate(_taps(axis, v.ndim)[1], 1), 2 * v
     return sum(c * (xp.roll(v, -k, axis=axis) + xp.roll(v, k, axis=axis) - twice) for k, c in taps)
+
+
+def _symbols(k: np.ndarray, axis: int, dims: int) -> tuple[np.ndarray, np.ndarray]:
+    """The spectra of the first and the second difference, but for their factors i and −1."""
+    odd, even = _taps(axis, dims)
+    return (
+        np.asarray(sum(2 * c * np.sin(n * k) for n, c in enumerate(odd, 1))),
+        np.asarray(sum(2 * c * (1 - np.cos(n * k)) for n, c in enumerate(even, 1))),
+    )
+
+
+def _hessian_entries(first: Sequence[Array], second: Sequence[Array], m: np.ndarray) -> Iterator[tuple[int, Array]]:
+    """How often each entry of M ∇² Mᵀ occurs, and its spectrum."""
+    axes = range(len(m))
+    for row, column in itertools.combinations_with_replacement(axes, 2):
+        factors = ((float(m[row, i] * m[column, j]), i, j) for i in axes for j in axes)
+        yield 1 + (row != column), sum(c * (second[i] if i == j else first[i] * first[j]) for c, i, j in factors if c)

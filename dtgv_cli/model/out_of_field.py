@@ -56,7 +56,7 @@ class OutOfFieldLight:
     ) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
         """The background of the part of the frame that begins at `corner`, and what makes the start on its grid.
 
-        The part's own voxels, in which `grid` counts, may be boxes of `own_bins`.
+        The background keeps its coarse rows. The part's own voxels, in which `grid` counts, may be boxes of `own_bins`.
         """
         bins = tuple(size // own for size, own in zip(self.bins, own_bins, strict=True))
         first = [at // size for at, size in zip(corner, self.bins, strict=True)]
@@ -70,8 +70,9 @@ class OutOfFieldLight:
         coarse, blur = Grid(inside, specimen.shape), self.blur.part(corner[0]).binned(self.bins)
         from_own_grid = blur.operator(coarse, ArraySpace(specimen.dtype)).forward(specimen)[coarse.inside]
         haze = self.predicted[window] + self.unexplained[window] - from_own_grid
+        planes, _, columns = map(np.arange, grid.image_shape)
         return (
-            enlarged(haze, bins, [np.arange(side) for side in grid.image_shape], periodic=False),
+            enlarged(haze, (bins[0], 1, bins[2]), [planes, np.arange(inside[1]), columns], periodic=False),
             partial(enlarged, specimen, bins, [np.arange(side) for side in grid.shape], periodic=True),
         )
 

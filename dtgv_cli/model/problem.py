@@ -16,6 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
+from dtgv_cli.arrays.binning import enlarged
 from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.camera.statistics import Statistics
 from dtgv_cli.model.blur import Blur, BlurOperator
@@ -37,10 +38,15 @@ class DataTerm:
     background: float
     out_of_field: np.ndarray | None = None
     """The background plus the light that comes from beyond the grid."""
+    rows_in_one: int = 1
+    """That light is smooth, so it is kept with one row for so many of the image's."""
 
     @property
     def gamma(self) -> float | np.ndarray:
-        return self.background if self.out_of_field is None else self.out_of_field
+        if self.out_of_field is None:
+            return self.background
+        places = [np.arange(side) for side in self.b.shape]
+        return enlarged(self.out_of_field, (1, self.rows_in_one, 1), places, periodic=False)
 
     @cached_property
     def measured_share(self) -> float:

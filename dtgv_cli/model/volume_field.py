@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtgv_cli.arrays.bands import Band, map_bands
 from dtgv_cli.arrays.binning import binned
 from dtgv_cli.arrays.memory import return_freed_memory
 from dtgv_cli.arrays.smoothing import smooth
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.model.plane_field import CELL, EDGE_POWER, NARROW_SIGMA, TINY
 from dtgv_cli.model.regulariser import LocalNorm
 
@@ -46,40 +46,37 @@ class VolumeField:
 def volume_field(volume: np.ndarray, z_scale: float, threads: int = 1) -> VolumeField:
     """From the structure tensor of a volume whose bright parts lie near 1. `z_scale` multiplies each z derivative."""
     shape = (len(volume), *(-(-side // CELL) for side in volume.shape[1:]))
-    tensor = np.empty((len(_ENTRIES), *shape), np.float32)
+    # The field will take the tensor's place, since the solver beside it leaves little memory.
+    tangent = np.empty((3, *shape), np.float32)
+    tensor = [*tangent, *(np.empty(shape, np.float32) for _ in range(3))]
 
-    def fill_band(band: Band) -> None:
-        part = np.pad(
-            volume[band.padded].astype(np.float32), [(1, 1), *((1, 1 + n % CELL) for n in volume.shape[1:])], "edge"
-        )
-        part = part[band.inner.start : band.inner.stop + 2]
-        own = part[1:-1]
-        g = [
-            z_scale * (part[2:] - part[:-2])[:, 1:-1, 1:-1],
-            (own[:, 2:] - own[:, :-2])[..., 1:-1],
-            (own[..., 2:] - own[..., :-2])[:, 1:-1],
-        ]
+    def fill_plane(z: int) -> None:
+        around = volume[np.clip([z - 1, z, z + 1], 0, len(volume) - 1)].astype(np.float32, copy=False)
+        before, own, after = np.pad(around, [(0, 0), *((1, 1 + n % CELL) for n in volume.shape[1:])], "edge")
+        g = z_scale * (after - before)[1:-1, 1:-1], (own[2:] - own[:-2])[:, 1:-1], (own[:, 2:] - own[:, :-2])[1:-1]
         for target, (i, j) in zip(tensor, _ENTRIES, strict=True):
-            target[band.rows] = binned(g[i] * g[j], (1, CELL, CELL))
+            target[z] = binned(g[i] * g[j], (CELL, CELL))
 
     def blurred(values: np.ndarray, sigma: float) -> np.ndarray:
         return smooth(values, sigma, threads, sigma * CELL * z_scale**2)
 
-    map_bands(fill_band, volume.shape, 1, threads)
-    for k in range(6):
-        tensor[k] = blurred(tensor[k], NARROW_SIGMA)
-    return_freed_memory()
-    edges = np.sqrt(tensor[0] + tensor[1] + tensor[2]) + TINY
-    edges /= blurred(edges, _NEIGHBOURHOOD_SIGMA)
+    def solve_plane(z: int) -> None:
+        entries = [entry[z] for entry in tensor]
+        edges = np.sqrt(entries[0] + entries[1] + entries[2]) + TINY
+        (tangent[:, z], ambiguity[z]), weight[z] = _least_eigenvector(*entries), edges
 
-    def solve_band(band: Band) -> None:
-        """The field takes the tensor's place, since the solver beside it leaves little memory."""
-        tensor[:3, band.rows], tensor[3, band.rows] = _least_eigenvector(*tensor[:, band.rows])
-        tensor[4, band.rows] = ((edges[band.rows] + 0.2) / 1.2) ** -EDGE_POWER
-
+    map_threads(fill_plane, range(len(volume)), threads)
     return_freed_memory()
-    map_bands(solve_band, shape, 0, threads)
-    return VolumeField(tensor[:3], tensor[3], tensor[4])
+    for k in range(len(tensor)):
+        tensor[k][:] = blurred(tensor[k], NARROW_SIGMA)
+    ambiguity, weight = tensor[3:5]
+    map_threads(solve_plane, range(len(volume)), threads)
+    tensor.clear()
+    return_freed_memory()
+    weight /= blurred(weight, _NEIGHBOURHOOD_SIGMA)
+    for plane in weight:
+        plane[:] = ((plane + 0.2) / 1.2) ** -EDGE_POWER
+    return VolumeField(tangent, ambiguity, weight)
 
 
 def volume_confidence(volume: np.ndarray, field: VolumeField, z_scale: float) -> float:

@@ -96,7 +96,7 @@ def _oscillates(problem: Problem, step: Step, errors: list[float]) -> bool:
 
 def _lacks_consensus(problem: Problem, step: Step, errors: list[float]) -> bool:
     """Where no image explains the data, u and v stay apart."""
-    return problem.blur.has_missing_cone and step.residual > RESIDUAL_SLACK * step.change
+    return problem.blur.has_missing_cone and step.residual > RESIDUAL_SLACK / 2 * step.change
 
 
 _ADAPTATIONS = (

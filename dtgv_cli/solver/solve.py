@@ -68,7 +68,7 @@ class Solution:
         data, blurred = self.problem.data, self.problem.as_recorded(blurred)
         if data.out_of_field is None:
             return blurred
-        light = blurred + data.out_of_field
+        light = blurred + data.gamma
         light -= data.background
         return light
 

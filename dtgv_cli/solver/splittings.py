@@ -67,7 +67,8 @@ class Splitting(ABC):
         """The padding has no weight."""
         data, grid, shape = self.problem.data, self.problem.grid, tuple(self.blurred.shape)
         self._b, self._weight = (self.space.put(grid.filled(values, shape)) for values in (data.b, data.weight))
-        self._gamma = self.space.put(grid.filled(data.gamma, shape)) if np.ndim(data.gamma) else float(data.gamma)
+        is_even = data.out_of_field is None
+        self._gamma = float(data.background) if is_even else self.space.put(grid.filled(data.gamma, shape))
 
 
 class HessianSplitting(Splitting):

@@ -1,16 +1,15 @@
 """The x-step of `ConsensusSplitting`: (ρ1 AᵀA + ρ4) u = r through the blur, and (ρ3 ∇²ᵀ∇² + ρ5) v = r by FFTs."""
 
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from dtgv_cli.arrays.space import ArraySpace
-from dtgv_cli.arrays.threads import map_threads
-from dtgv_cli.model.differences import hessian_power
+from dtgv_cli.model.differences import hessian_power_in_factors
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.solver.compiled.change import replace_image
 from dtgv_cli.solver.compiled.jit import kernel
+from dtgv_cli.solver.compiled.lanes import REALS, read, write, zero_for
 from dtgv_cli.solver.compiled.shifts import CompiledShifts
 from dtgv_cli.solver.compiled.transform import Buffer, Transform
 
@@ -74,11 +73,12 @@ class ConsensusStep:
     def prepare(self, problem: Problem, rho: tuple[float, ...]) -> None:
         transform, m, self._rho = self._transform, problem.regulariser.derivative_matrix(), rho
 
-        def power_of(strip: slice) -> np.ndarray:
-            return hessian_power(transform.frequencies(strip), m, partial(np.asarray, dtype=self._real))
+        def power_of(strip: slice) -> tuple[np.ndarray, np.ndarray]:
+            of_rows, of_columns = hessian_power_in_factors(transform.frequencies(strip), m)
+            return of_rows.astype(self._real), of_columns.astype(self._real)
 
         if not np.array_equal(m, self._m):
-            self._m, self._hessian_power = m, map_threads(power_of, transform.strips, transform.threads)
+            self._m, self._hessian_power = m, list(map(power_of, transform.strips))
 
     def solve(self) -> tuple[float, float]:
         """Overwrite x, and return ‖u − previous u‖ and ‖previous u‖ over the image."""
@@ -87,7 +87,8 @@ class ConsensusStep:
         self._shifts.move(self.au.values)
 
         def divide(n: int, f: np.ndarray) -> None:
-            _divide[self._real](f[0].view(self._real), self._hessian_power[n], self._rho[2], self._rho[4])
+            scratch = np.empty(f.shape[2], self._real)
+            _divide[self._real](f[0].view(self._real), *self._hessian_power[n], self._rho[2], self._rho[4], scratch)
 
         def keep(rows: slice) -> None:
             replace_image(self.rhs.values[rows], self.v[rows], self._image_shape, self.square_root, self._sums[rows])
@@ -97,11 +98,19 @@ class ConsensusStep:
         return float(change), float(size)
 
 
-@kernel("void({real}[:, ::1], {real}[:, ::1], {real}, {real})")
-def _divide(spectrum: np.ndarray, hessian_power: np.ndarray, rho3: float, rho5: float) -> None:
-    """It takes complex rows as real ones."""
+@kernel("void({real}[:, ::1], {real}[:, ::1], {real}[:, :, ::1], {real}, {real}, {real}[::1])")
+def _divide(
+    spectrum: np.ndarray, of_rows: np.ndarray, of_columns: np.ndarray, rho3: float, rho5: float, inverse: np.ndarray
+) -> None:
+    """It takes complex rows as real ones. `inverse` is scratch for one row."""
     for i in range(len(spectrum)):
-        row, power = spectrum[i], hessian_power[i]
-        for j in range(power.size):
-            divisor = rho3 * power[j] + rho5
-            row[2 * j], row[2 * j + 1] = row[2 * j] / divisor, row[2 * j + 1] / divisor
+        for j in range(0, inverse.size, REALS):
+            power = zero_for(spectrum)
+            for k in range(len(of_columns)):
+                entry = read(of_columns[k, 0], j) + of_rows[i, 1] * read(of_columns[k, 1], j)
+                entry = entry + of_rows[i, 2] * read(of_columns[k, 2], j)
+                power = power + entry * entry
+            write(inverse, j, 1.0 / (rho3 * power + rho5))
+        row = spectrum[i]
+        for j in range(inverse.size):
+            row[2 * j], row[2 * j + 1] = inverse[j] * row[2 * j], inverse[j] * row[2 * j + 1]

@@ -1,5 +1,8 @@
 """The compiled operator of a `Convolution`."""
 
+import math
+from functools import cache
+
 import numpy as np
 
 from dtgv_cli.solver.compiled.jit import kernel
@@ -7,17 +10,22 @@ from dtgv_cli.solver.compiled.lanes import REALS, imaginary_part, read, real_par
 from dtgv_cli.solver.compiled.separable import SeparableBlur
 from dtgv_cli.solver.compiled.transform import Buffer, Transform
 
+# On a grid of more points, the transfer function is computed anew in each iteration, to save its memory.
+_MOST_KEPT = 10_000_000
+
 
 class CompiledConvolution:
     def __init__(self, psf: np.ndarray, transform: Transform) -> None:
         self.shape, self._transform, self._real = transform.shape, transform, np.empty(0, transform.complex).real.dtype
         self._is_identity = psf.size == 1
         self._separable = SeparableBlur.of(psf, np.broadcast_to(self._real.type(0), self.shape), transform.threads)
-        self._otf = [] if self._is_identity else transform.transfer_function(psf)
+        if not self._is_identity:
+            otf = transform.transfer_function(psf)
+            self._otf = otf if math.prod(self.shape) > _MOST_KEPT else cache(otf)
 
     def forward(self, u: Buffer, au: Buffer) -> None:
         def multiply(n: int, f: np.ndarray) -> None:
-            f *= self._otf[n]
+            f *= self._otf(n)
 
         if self._is_identity:
             au.values[:] = u.values
@@ -33,7 +41,7 @@ class CompiledConvolution:
         buffers = [u] if self._separable else [au, u]
 
         def divide(n: int, f: np.ndarray) -> None:
-            _solve[self._real](f.view(self._real), self._otf[n].view(self._real), rho1, rho4)
+            _solve[self._real](f.view(self._real), self._otf(n).view(self._real), rho1, rho4)
 
         if self._separable:
             self._separable.add_adjoint(au.values, u.values)

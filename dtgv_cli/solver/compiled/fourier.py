@@ -27,9 +27,10 @@ class FourierStep:
         self._first = U if self._blur else AU
         self._transform = transform = Transform(problem.grid.shape, self._real, threads)
         self._spectra = [transform.new_spectrum() for _ in x[self._first :]]
+        otfs = map_threads(transform.transfer_function(psf), range(len(transform.strips)), threads)
         self._inverses = [
             _Inverse(otf, transform.frequencies(strip), self._real, centred=len(x) == 2)
-            for otf, strip in zip(transform.transfer_function(psf), transform.strips, strict=True)
+            for otf, strip in zip(otfs, transform.strips, strict=True)
         ]
         self._shifts = CompiledShifts(problem.shifts, problem.grid.shape, transform)
         self._sums = np.zeros((problem.grid.shape[0], 2))

@@ -37,7 +37,7 @@ GAIN, RHO, RELAXATION, THRESHOLD, RESCALE, LAG_RATE, COLUMNS = range(7)
 AU, U, W1, W2 = range(4)
 # These are the entries of the consensus step's state.
 _OF_U, _OF_V, _LAGGED = range(3)
-DATA = "UniTuple({real}[:, :, ::1], 3)"
+DATA = "Tuple(({real}[:, :, ::1], {real}[:, :, ::1], {real}[:, :, ::1], {real}[::1]))"
 """The numba type of `data_planes`."""
 
 
@@ -58,7 +58,10 @@ def start_consensus(state: np.ndarray, v: np.ndarray) -> None:
 
 
 def data_planes(data: DataTerm) -> tuple[np.ndarray, ...]:
-    """b, the weight and γ as volumes with whole rows. Along z and y they keep the size 1 where they had it."""
+    """b, the weight and γ as volumes with whole rows, and where each row of the image lies between those of γ.
+
+    Along z and y they keep the size 1 where they had it.
+    """
 
     def as_rows(values: float | np.ndarray) -> np.ndarray:
         shape = np.broadcast_shapes(np.shape(values), (1, 1, data.b.shape[-1]))
@@ -67,7 +70,9 @@ def data_planes(data: DataTerm) -> tuple[np.ndarray, ...]:
             np.reshape(values, shape) if is_whole else np.broadcast_to(values, shape), data.b.dtype, ["C", "W"]
         )
 
-    return as_rows(data.b), as_rows(data.weight), as_rows(data.gamma)
+    gamma = as_rows(data.background if data.out_of_field is None else data.out_of_field)
+    places = np.clip((np.arange(data.b.shape[-2]) + 0.5) / data.rows_in_one - 0.5, 0, gamma.shape[1] - 1)
+    return as_rows(data.b), as_rows(data.weight), gamma, places.astype(data.b.dtype)
 
 
 @formula
@@ -101,11 +106,13 @@ def data_row(
     inside, gaps = measured_in_row(data, z, i), zero_for(au)
     b = data[0][z % data[0].shape[0], i % data[0].shape[1], :inside]
     weight = data[1][z % data[1].shape[0], i % data[1].shape[1], :inside]
-    gamma = data[2][z % data[2].shape[0], i % data[2].shape[1], :inside]
+    coarse, place = data[2][z % data[2].shape[0]], data[3][i % data[3].size]
+    above, below = coarse[int(place), :inside], coarse[min(int(place) + 1, len(coarse) - 1), :inside]
     for j in range(0, au.size, REALS):
         s, hx = state[j // REALS], read(au, j)
         target = advanced(s, 0, hx, block)
-        found = prox.poisson(target, read(b, j), read(gamma, j), block[THRESHOLD] * read(weight, j))
+        gamma = read(above, j) + (place - int(place)) * (read(below, j) - read(above, j))
+        found = prox.poisson(target, read(b, j), gamma, block[THRESHOLD] * read(weight, j))
         write(rhs, j, settled(s, 0, found, block))
         gaps = gaps + where_first(inside - j, (hx - found) * (hx - found), 0.0)
     return total(gaps)

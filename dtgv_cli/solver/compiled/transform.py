@@ -58,8 +58,11 @@ class Transform:
         places = np.arange(self.shape[0])[:, None], *np.unravel_index(np.arange(strip.start, strip.stop), self._inner)
         return [2 * np.pi * np.fft.fftfreq(side)[at] for side, at in zip(self.shape, places, strict=True)]
 
-    def transfer_function(self, psf: np.ndarray) -> list[np.ndarray]:
-        """For each strip, of convolution with `psf`, whose centre is at n//2. A larger PSF wraps around."""
+    def transfer_function(self, psf: np.ndarray) -> Callable[[int], np.ndarray]:
+        """Of convolution with `psf`, whose centre is at n//2. A larger PSF wraps around.
+
+        It computes strip n when asked, and keeps only as many rows as the PSF has.
+        """
         places = [(np.arange(n) - n // 2) % side for n, side in zip(psf.shape, self.shape, strict=True)]
         layers = np.empty((len(psf), self.columns), self.complex)
         for band in _pieces(len(psf), len(psf) * self.columns / _BAND_PIXELS):
@@ -67,14 +70,15 @@ class Transform:
             np.add.at(wrapped, np.ix_(range(len(wrapped)), *places[1:]), psf[band] * math.sqrt(math.prod(self.shape)))
             self.forward(wrapped, layers[band])
 
-        def of_strip(strip: slice) -> np.ndarray:
-            wrapped = np.zeros((self.shape[0], strip.stop - strip.start), self.complex)
-            for row, layer in zip(places[0], layers[:, strip], strict=True):
-                wrapped[row] += layer
+        def of_strip(n: int) -> np.ndarray:
+            own = layers[:, self.strips[n]]
+            wrapped = np.zeros((self.shape[0], own.shape[1]), self.complex)
+            for first in range(0, len(own), len(wrapped)):
+                wrapped[places[0][first : first + len(wrapped)]] += own[first : first + len(wrapped)]
             fft.along_columns(wrapped, wrapped)
             return wrapped
 
-        return map_threads(of_strip, self.strips, self.threads)
+        return of_strip
 
     def filter(
         self,
