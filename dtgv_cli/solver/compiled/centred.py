@@ -1,5 +1,6 @@
 """The sweep over a plane for the centred stencil: z3 is the Hessian of u, or of v."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,6 @@ from dtgv_cli.solver.compiled.terms import (
     data_planes,
     data_row,
     measured_in_row,
-    new_scratch,
     new_state,
     positivity_row,
     settled,
@@ -203,13 +203,5 @@ class CentredSweep:
             self._mixers = np.array([mixer, mixer.T], self._real, order="C")
 
     def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> float:
-        real, width = self._real, self._rhs[1].shape[1]
-
-        def sweep(band: range, tiles: np.ndarray) -> float:
-            return _centred_band[real](
-                *(*self._x, self._data, self._norm, self._mixers, blocks, self._states, *self._rhs),
-                *(band.start, len(band), tiles, new_scratch(width, real)),
-            )
-
-        self._rhs[1].fill(0)
-        return self._bands.total_of(sweep)
+        arguments = *self._x, self._data, self._norm, self._mixers, blocks, self._states, *self._rhs
+        return self._bands.total_of(partial(_centred_band[self._real], *arguments), self._rhs[1])

@@ -13,32 +13,34 @@ from dtgv_cli.arrays.threads import map_threads, split
 from dtgv_cli.model.differences import FIRST, SECOND
 from dtgv_cli.solver.compiled.jit import formula, part
 from dtgv_cli.solver.compiled.lanes import REALS, Lanes, aligned_zeros, chunks, load, store
+from dtgv_cli.solver.compiled.terms import new_scratch
 
 REACH = len(FIRST)
 TOP, LEFT = 2 * REACH, REALS
 """Where a band begins in its tile. The adjoint is needed `REACH` rows past the band, and reads as many further."""
-# A band has at most so many rows.
-_BAND_ROWS = 32
+# A band has at most so many rows, or in a narrow grid as many as hold so many pixels.
+_BAND_ROWS, _BAND_PIXELS = 32, 18_000
 
 
 class Bands:
-    """Of a grid with this shape. Each thread has so many `tiles`."""
+    """Of a grid with this shape. Each thread has so many `tiles`, and scratch for a row."""
 
     def __init__(self, shape: tuple[int, ...], tiles: int, real: np.dtype, threads: int) -> None:
         height, width = shape[-2:]
         # Two threads share each half of the bands evenly. Bands of one half must lie more than twice the reach apart.
-        count = 4 * -(-height // (4 * _BAND_ROWS)) if height >= 4 * TOP else 1
+        count = 4 * -(-height // (4 * max(_BAND_ROWS, _BAND_PIXELS // width))) if height >= 4 * TOP else 1
         self._bands, self._threads = split(height, count), min(threads, -(-count // 2))
         tile = max(map(len, self._bands)) + 2 * TOP, (chunks(width) + 2) * REALS
-        self._tiles = [aligned_zeros((tiles, *tile), real) for _ in range(self._threads)]
+        self._room = [(aligned_zeros((tiles, *tile), real), new_scratch(width, real)) for _ in range(self._threads)]
 
-    def total_of(self, sweep: Callable[[range, np.ndarray], float]) -> float:
-        """`sweep` is given each band, and tiles for it."""
+    def total_of(self, sweep: Callable[[int, int, np.ndarray, np.ndarray], float], rhs: np.ndarray) -> float:
+        """`sweep` is given a band's first row, its height, tiles and scratch. It adds to `rhs`, which starts at 0."""
         values = [0.0] * len(self._bands)
+        map_threads(lambda part: part.fill(0), np.array_split(rhs, self._threads), self._threads)
 
         def of_thread(first: int) -> None:
             for n in range(first, len(values), 2 * self._threads):
-                values[n] = sweep(self._bands[n], self._tiles[first // 2])
+                values[n] = sweep(self._bands[n].start, len(self._bands[n]), *self._room[first // 2])
 
         for half in range(2):
             map_threads(of_thread, range(half, 2 * self._threads, 2), self._threads)

@@ -1,5 +1,6 @@
 """The sweep over a volume: x = (u, v), and z3 is the 3×3 Hessian of v."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,6 @@ from dtgv_cli.solver.compiled.terms import (
     data_planes,
     data_row,
     measured_in_row,
-    new_scratch,
     new_state,
     settled,
     start_consensus,
@@ -239,14 +239,10 @@ class VolumeSweep:
 
     def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> float:
         x, real = self._x, self._real
-
-        def sweep(band: range, tiles: np.ndarray) -> float:
-            return _volume_band[real](
-                *(x.au.flat, x.u.flat, x.v, self._data, self._norm, self._z_scale, x.square_root, self._has_new_norm),
-                *(tuple(map(real.type, tikhonov)), blocks, self._states, x.rhs.flat, band.start, len(band)),
-                *(tiles, new_scratch(x.v.shape[2], real)),
-            )
-
-        map_threads(lambda plane: plane.fill(0), x.rhs.flat, self._threads)
-        residual, self._has_new_norm = self._bands.total_of(sweep), False
-        return residual
+        sweep = partial(
+            _volume_band[real],
+            *(x.au.flat, x.u.flat, x.v, self._data, self._norm, self._z_scale, x.square_root, self._has_new_norm),
+            *(tuple(map(real.type, tikhonov)), blocks, self._states, x.rhs.flat),
+        )
+        self._has_new_norm = False
+        return self._bands.total_of(sweep, x.rhs.flat)
