@@ -196,7 +196,7 @@ class CentredSweep:
         """A restart begins with no multipliers on z3."""
         self._norm = cells_of_norm(problem)
         if restarts:
-            self._states[2].fill(0)
+            map_bands(lambda band: self._states[2][band.rows].fill(0), problem.grid.shape, 0, self._threads)
             # A symmetric matrix is stored as (z11, √2 z12, z22), which keeps its norm.
             m, basis = matrix_in_xy(problem), np.array([[1, 0, 0, 0], [0, 0.5**0.5, 0.5**0.5, 0], [0, 0, 0, 1]])
             mixer = basis @ np.kron(m, m) @ basis.T
