@@ -27,8 +27,8 @@ from dtgv_cli.solver.backends import Backend
 from dtgv_cli.solver.solve import Solution, solve, solve_pilot
 
 # A candidate gets at most so many iterations, in a plane and in a volume. Their common start gets twice as many.
-_MOST_ITERATIONS = {2: 60, 3: 12}
-# A plane may stop at this tolerance, since a tighter one chooses no better. A volume must not begin to settle.
+_MOST_ITERATIONS = {2: 60, 3: 16}
+# A plane may stop at this tolerance, since a tighter one chooses no better. A volume takes all of them.
 _TOL = {2: 2e-3, 3: 0.0}
 
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dtgv_cli.model.problem import Problem
+from dtgv_cli.model.problem import Problem, Schedule
 from dtgv_cli.solver.constraints import Penalties, Step, has_consensus
 
 RESIDUAL_SLACK = 5
@@ -69,11 +69,12 @@ _SHARP = 0.1
 _MORE_IF_SHARP = 3
 _LEAST_COUPLING_IF_SHARP = 0.6
 
-# Low penalties bring a volume near its minimiser quickly, but leave it jittering there. So they all grow, by this
-# factor, between these two iterations. Those are for a tolerance of 0.001, and come later for a lower one.
+# Low penalties bring a volume near its minimiser quickly, but leave it jittering there. So it then settles: they all
+# grow by this factor, from this share of the expected iterations to the last of them.
 _SETTLING_FACTOR = 12
-_SETTLING = 16, 38
-_SETTLING_TOL = 1e-3
+_SETTLING_START = 0.4
+# So many iterations are expected, over the root of the tolerance. The error falls about as their square.
+_EXPECTED_ITERATIONS = 1.2
 
 
 class _Adaptation(NamedTuple):
@@ -120,8 +121,8 @@ def penalties_for(problem: Problem, brightness: float = 1.0) -> Penalties:
 
 def adapted(penalties: Penalties, problem: Problem, step: Step, errors: list[float]) -> Penalties:
     """Those for the next iteration. `errors` has an entry for each one so far."""
-    if problem.grid.dims == 3:
-        growth = _settled(len(errors), problem.schedule.tol) / _settled(len(errors) - 1, problem.schedule.tol)
+    if problem.grid.dims == 3 and problem.schedule.settles:
+        growth = _settled(len(errors), problem.schedule) / _settled(len(errors) - 1, problem.schedule)
         penalties = penalties.times((growth,) * 5)
     for adaptation in _ADAPTATIONS:
         if len(errors) in adaptation.iterations and adaptation.is_due(problem, step, errors):
@@ -129,10 +130,10 @@ def adapted(penalties: Penalties, problem: Problem, step: Step, errors: list[flo
     return penalties
 
 
-def _settled(iterations: int, tol: float) -> float:
-    """By how much a volume's penalties have grown. The error falls about as the square of the iterations."""
-    (first, last), place = _SETTLING, iterations * math.sqrt(tol / _SETTLING_TOL)
-    return float(_SETTLING_FACTOR ** min(max((place - first) / (last - first), 0), 1))
+def _settled(iterations: int, schedule: Schedule) -> float:
+    """By how much a volume's penalties have grown."""
+    share = iterations * max(math.sqrt(schedule.tol) / _EXPECTED_ITERATIONS, 1 / schedule.max_iter)
+    return float(_SETTLING_FACTOR ** min(max((share - _SETTLING_START) / (1 - _SETTLING_START), 0), 1))
 
 
 def law_bases(problem: Problem) -> tuple[float, tuple[float, ...]]:
