@@ -85,8 +85,6 @@ class Schedule:
     most_contrast: float = math.inf
     """A bound on the contrast of which `tol` is a share."""
     counts_pilot: bool = True
-    settles: bool = True
-    """Whether a volume's penalties grow towards the end. Those of a pilot stay low."""
 
 
 @dataclass(frozen=True)

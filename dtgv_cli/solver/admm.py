@@ -9,7 +9,7 @@ import numpy as np
 
 from dtgv_cli.model.problem import Problem
 from dtgv_cli.solver.constraints import Constraint, Penalties, Step, Steps, has_consensus
-from dtgv_cli.solver.rho import RESIDUAL_SLACK, adapted, penalties_for
+from dtgv_cli.solver.rho import RESIDUAL_SLACK, adapted, penalties_for, settling
 
 # A new problem takes so many iterations to reach v through the consensus step. Until then v may well stand still.
 _CONSENSUS_DELAY = 6
@@ -56,7 +56,7 @@ class Admm:
         rule = self._stopping_rule()
         least = min(_CONSENSUS_DELAY, schedule.max_iter) if has_consensus(problem) else 1
         for iteration in range(1, schedule.max_iter + 1):
-            step = self.step(penalties)
+            step = self.step(settling(penalties, problem, iteration))
             errors.append(rule.error(step))
             if after_step:
                 # The error falls about as the square of the iterations.

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dtgv_cli.model.problem import Problem, Schedule
+from dtgv_cli.model.problem import Problem
 from dtgv_cli.solver.constraints import Penalties, Step, has_consensus
 
 RESIDUAL_SLACK = 5
@@ -73,8 +73,10 @@ _LEAST_COUPLING_IF_SHARP = 0.6
 # grow by this factor, from this share of the expected iterations to the last of them.
 _SETTLING_FACTOR = 12
 _SETTLING_START = 0.4
-# So many iterations are expected, over the root of the tolerance. The error falls about as their square.
-_EXPECTED_ITERATIONS = 1.2
+# So many iterations are expected at this tolerance. The error falls about as their square.
+_USUAL_ITERATIONS, _USUAL_TOL = 38, 1e-3
+# A shorter solve has less time to settle. So it starts higher by this power of its length, and grows less.
+_POWER_OF_LENGTH = -0.75
 
 
 class _Adaptation(NamedTuple):
@@ -121,19 +123,21 @@ def penalties_for(problem: Problem, brightness: float = 1.0) -> Penalties:
 
 def adapted(penalties: Penalties, problem: Problem, step: Step, errors: list[float]) -> Penalties:
     """Those for the next iteration. `errors` has an entry for each one so far."""
-    if problem.grid.dims == 3 and problem.schedule.settles:
-        growth = _settled(len(errors), problem.schedule) / _settled(len(errors) - 1, problem.schedule)
-        penalties = penalties.times((growth,) * 5)
     for adaptation in _ADAPTATIONS:
         if len(errors) in adaptation.iterations and adaptation.is_due(problem, step, errors):
             return penalties.times(adaptation.factors)
     return penalties
 
 
-def _settled(iterations: int, schedule: Schedule) -> float:
-    """By how much a volume's penalties have grown."""
-    share = iterations * max(math.sqrt(schedule.tol) / _EXPECTED_ITERATIONS, 1 / schedule.max_iter)
-    return float(_SETTLING_FACTOR ** min(max((share - _SETTLING_START) / (1 - _SETTLING_START), 0), 1))
+def settling(penalties: Penalties, problem: Problem, iteration: int) -> Penalties:
+    """Those for this iteration of a run."""
+    schedule = problem.schedule
+    if problem.grid.dims == 2 or schedule.rho is not None:
+        return penalties
+    expected = min(_USUAL_ITERATIONS * math.sqrt(_USUAL_TOL / max(schedule.tol, 1e-300)), schedule.max_iter)
+    share = min(max(((iteration - 1) / expected - _SETTLING_START) / (1 - _SETTLING_START), 0), 1)
+    length = min(expected / _USUAL_ITERATIONS, 1)
+    return penalties.times((length**_POWER_OF_LENGTH * (_SETTLING_FACTOR * length) ** share,) * 5)
 
 
 def law_bases(problem: Problem) -> tuple[float, tuple[float, ...]]:

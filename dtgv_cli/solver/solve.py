@@ -100,7 +100,7 @@ def solve_pilot(
     # Of a small budget of iterations, the problem itself gets at least half.
     count = min(_PILOT_ITERATIONS, schedule.max_iter // 2) if schedule.counts_pilot else _PILOT_ITERATIONS
     pilot = problem.with_parameters(problem.parameters.isotropic)
-    pilot = replace(pilot, schedule=replace(schedule, tol=0, max_iter=count, rho=None, settles=False))
+    pilot = replace(pilot, schedule=replace(schedule, tol=0, max_iter=count, rho=None))
     admm = resume.admm if resume else Admm(pilot, backend.steps(pilot))
     admm.run(pilot, observer and (lambda _: observer(Solution(pilot, admm), 0.0)))
     if problem.regulariser.needs_field:
