@@ -177,7 +177,8 @@ class Settings:
     penalty: str = _option(
         "auto", word("auto", "root", "linear"), MODEL, "auto|root|linear",
         "Whether the regulariser takes the root of the image, and so follows the light, or the image itself. "
-        "auto takes the one that predicts better, and linear for the backward stencil or a given rho.")
+        "auto is root, but linear for a plane with a given lambda, for the backward stencil or a given rho, and where "
+        "that predicts a single frame as well.")
     preset: str = _option(
         "auto", word("auto", "0.3", "0.4"), MODEL, "auto|0.3|0.4",
         "The release whose model is used. auto is 0.4, but a plane with a given lambda keeps the model of 0.3, and "

@@ -100,7 +100,7 @@ class Form(QWidget):
         origin, pairs = self._origin, zip(self.channels, self._origin.channels, strict=True)
         if self.microscope.currentText() == OTHER_PSF:
             if not _text(self.psf):
-                raise SettingError("the PSF is empty; choose a file of beads, or type a formula such as gauss:1.5")
+                raise SettingError("the PSF is empty; choose a PSF file, or type a formula such as gauss:1.5")
             psfs = [_text(self.psf)]
         else:
             microscope = self.microscope.currentText().partition(" ")[0]

@@ -45,7 +45,7 @@ class Result:
     """Of a stack, the figures are those of the middle frame of its first channel, but `converged` is of all."""
 
     image: np.ndarray
-    """float32, in the input's units, without the background."""
+    """float32, without the background. It is in the input's units, except under a widefield PSF."""
     lam: float
     direction: str
     """none, local, global, hough, or fixed where the angle was given."""

@@ -73,10 +73,14 @@ _LEAST_COUPLING_IF_SHARP = 0.6
 # grow by this factor, from this share of the expected iterations to the last of them.
 _SETTLING_FACTOR = 12
 _SETTLING_START = 0.4
+# Where no image explains the data a solve takes longer, and they grow by up to this power of that factor.
+_MOST_SETTLING = 2
 # So many iterations are expected at this tolerance. The error falls about as their square.
-_USUAL_ITERATIONS, _USUAL_TOL = 38, 1e-3
+_USUAL_ITERATIONS, _USUAL_TOL = 34, 1e-3
 # A shorter solve has less time to settle. So it starts higher by this power of its length, and grows less.
 _POWER_OF_LENGTH = -0.75
+# After an earlier run they fall by at most this factor in an iteration, since a sudden fall throws the image far.
+_MOST_FALL = 1.25
 
 
 class _Adaptation(NamedTuple):
@@ -129,15 +133,15 @@ def adapted(penalties: Penalties, problem: Problem, step: Step, errors: list[flo
     return penalties
 
 
-def settling(penalties: Penalties, problem: Problem, iteration: int) -> Penalties:
-    """Those for this iteration of a run."""
+def settling(problem: Problem, iteration: int, last: float) -> float:
+    """The factor on all penalties in this iteration of a run. `last` is that of the iteration before it."""
     schedule = problem.schedule
     if problem.grid.dims == 2 or schedule.rho is not None:
-        return penalties
+        return 1.0
     expected = min(_USUAL_ITERATIONS * math.sqrt(_USUAL_TOL / max(schedule.tol, 1e-300)), schedule.max_iter)
-    share = min(max(((iteration - 1) / expected - _SETTLING_START) / (1 - _SETTLING_START), 0), 1)
+    share = min(max(((iteration - 1) / expected - _SETTLING_START) / (1 - _SETTLING_START), 0), _MOST_SETTLING)
     length = min(expected / _USUAL_ITERATIONS, 1)
-    return penalties.times((length**_POWER_OF_LENGTH * (_SETTLING_FACTOR * length) ** share,) * 5)
+    return float(max(length**_POWER_OF_LENGTH * (_SETTLING_FACTOR * length) ** share, last / _MOST_FALL))
 
 
 def law_bases(problem: Problem) -> tuple[float, tuple[float, ...]]:

@@ -24,7 +24,7 @@ from dtgv_cli.model.regulariser import LocalNorm
 from dtgv_cli.solver.backends import ArrayBackend, CompiledBackend
 from dtgv_cli.solver.blurs.convolution import Convolution
 from dtgv_cli.solver.blurs.rings import Rings
-from dtgv_cli.solver.compiled import transform
+from dtgv_cli.solver.compiled import convolution, transform
 from dtgv_cli.solver.solve import solve
 
 NUMPY = ArrayBackend()
@@ -125,6 +125,21 @@ def test_separable_blurs_and_small_strips_change_nothing(model, monkeypatch):
     for psf in (problem.blur.kernel, np.outer(random.random(8), random.random(7)) / 16, np.ones((1, 1))):
         problem = replace(problem, blur=Convolution(psf))
         assert_same(solve(problem, CompiledBackend()), solve(problem, NUMPY), 1e-10)
+
+
+def test_a_large_volume_that_keeps_no_transfer_function_takes_the_same_steps(monkeypatch):
+    monkeypatch.setattr(convolution, "_MOST_KEPT", 0)
+    problem = small_problem("root volume", "local", (6, 8, 11))
+    assert_same(solve(problem, CompiledBackend()), solve(problem, NUMPY), 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "numpy"])
+def test_out_of_field_light_is_interpolated_between_its_rows(backend):
+    problem = small_problem("root volume", "local", (4, 12, 6))
+    coarse = problem.data.out_of_field[:, :3]
+    whole = np.apply_along_axis(lambda column: np.interp(range(11), [1.5, 5.5, 9.5], column), 1, coarse)
+    kinds = replace(problem.data, out_of_field=coarse, rows_in_one=4), replace(problem.data, out_of_field=whole)
+    assert_same(*(solve(replace(problem, data=data), backend_named(backend)) for data in kinds), 1e-10)
 
 
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])

@@ -186,7 +186,7 @@ class CentredSweep:
         else:
             self.x, self.rhs = (np.empty((2, *shape), self._real) for _ in range(2))
             self._x, self._rhs = (self.x[AU], self.x[U], self.x[U], False), (self.rhs[AU], self.rhs[U])
-        self.arrays_of_state = *self._states, *self._x[: 3 if consensus else 2]
+        self.arrays_of_state: tuple[np.ndarray, ...] = *self._states, *self._x[:3][: 3 if consensus else 2]
         self._bands = Bands(shape, _TILES, self._real, threads)
 
     def set_data(self, problem: Problem) -> None:
@@ -203,5 +203,8 @@ class CentredSweep:
             self._mixers = np.array([mixer, mixer.T], self._real, order="C")
 
     def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> float:
+        # A consensus step leaves its right-hand side cleared.
+        if not self._x[3]:
+            self._rhs[1].fill(0)
         arguments = *self._x, self._data, self._norm, self._mixers, blocks, self._states, *self._rhs
-        return self._bands.total_of(partial(_centred_band[self._real], *arguments), self._rhs[1])
+        return self._bands.total_of(partial(_centred_band[self._real], *arguments))

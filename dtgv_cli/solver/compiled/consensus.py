@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dtgv_cli.arrays.bands import Band, map_bands
 from dtgv_cli.arrays.space import ArraySpace
 from dtgv_cli.model.differences import hessian_power_in_factors
 from dtgv_cli.model.problem import Problem
@@ -42,7 +43,7 @@ class _InNumpy:
 
 
 class ConsensusStep:
-    """To save memory, a sweep turns `au` and `u` into their own right-hand sides. That of v goes to `rhs`."""
+    """To save memory, a sweep turns `au` and `u` into their own right-hand sides. That of v is added to `rhs`."""
 
     def __init__(self, problem: Problem, threads: int) -> None:
         self._image_shape, self._real = problem.grid.image_shape, problem.data.b.dtype
@@ -54,8 +55,12 @@ class ConsensusStep:
         self._shifts = CompiledShifts(problem.shifts, self._blur.shape, self._transform)
         self._blur.forward(self.u, self.au)
         self._shifts.move(self.au.values)
-        self.v = np.array(self._regulariser.penalised(self.u.values), copy=None if self.square_root else True)
-        self.rhs = Buffer.empty(shape, self._real)
+        self.v, self.rhs = np.empty(shape, self._real), Buffer.empty(shape, self._real)
+
+        def begin(band: Band) -> None:
+            self.v[band.rows], self.rhs.flat[band.rows] = self._regulariser.penalised(self.u.values[band.rows]), 0
+
+        map_bands(begin, shape, 0, threads)
         self._m = np.empty(0)
         self._sums = np.zeros((shape[0], 2))
 
@@ -92,6 +97,8 @@ class ConsensusStep:
 
         def keep(rows: slice) -> None:
             replace_image(self.rhs.values[rows], self.v[rows], self._image_shape, self.square_root, self._sums[rows])
+            # These rows are still in the cache, so it is cheapest to clear them now.
+            self.rhs.flat[rows] = 0
 
         self._transform.filter([self.rhs.values], [self.rhs.spectrum], divide, [self.rhs.values], keep)
         change, size = np.sqrt(self._sums[: self._image_shape[0]].sum(axis=0))

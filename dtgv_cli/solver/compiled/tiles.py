@@ -33,10 +33,9 @@ class Bands:
         tile = max(map(len, self._bands)) + 2 * TOP, (chunks(width) + 2) * REALS
         self._room = [(aligned_zeros((tiles, *tile), real), new_scratch(width, real)) for _ in range(self._threads)]
 
-    def total_of(self, sweep: Callable[[int, int, np.ndarray, np.ndarray], float], rhs: np.ndarray) -> float:
-        """`sweep` is given a band's first row, its height, tiles and scratch. It adds to `rhs`, which starts at 0."""
+    def total_of(self, sweep: Callable[[int, int, np.ndarray, np.ndarray], float]) -> float:
+        """`sweep` is given a band's first row, its height, tiles and scratch."""
         values = [0.0] * len(self._bands)
-        map_threads(lambda part: part.fill(0), np.array_split(rhs, self._threads), self._threads)
 
         def of_thread(first: int) -> None:
             for n in range(first, len(values), 2 * self._threads):

@@ -245,4 +245,4 @@ class VolumeSweep:
             *(tuple(map(real.type, tikhonov)), blocks, self._states, x.rhs.flat),
         )
         self._has_new_norm = False
-        return self._bands.total_of(sweep, x.rhs.flat)
+        return self._bands.total_of(sweep)
