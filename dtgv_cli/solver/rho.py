@@ -77,6 +77,8 @@ _SETTLING_START = 0.4
 _MOST_SETTLING = 2
 # So many iterations are expected at this tolerance. The error falls about as their square.
 _USUAL_ITERATIONS, _USUAL_TOL = 34, 1e-3
+# That is for a widefield stack, which starts from its coarse solve. Any other needs so many times more.
+_MORE_WITHOUT_COARSE_START = 1.8
 # A shorter solve has less time to settle. So it starts higher by this power of its length, and grows less.
 _POWER_OF_LENGTH = -0.75
 # After an earlier run they fall by at most this factor in an iteration, since a sudden fall throws the image far.
@@ -138,7 +140,8 @@ def settling(problem: Problem, iteration: int, last: float) -> float:
     schedule = problem.schedule
     if problem.grid.dims == 2 or schedule.rho is not None:
         return 1.0
-    expected = min(_USUAL_ITERATIONS * math.sqrt(_USUAL_TOL / max(schedule.tol, 1e-300)), schedule.max_iter)
+    usual = _USUAL_ITERATIONS * (1 if problem.blur.has_missing_cone else _MORE_WITHOUT_COARSE_START)
+    expected = min(usual * math.sqrt(_USUAL_TOL / max(schedule.tol, 1e-300)), schedule.max_iter)
     share = min(max(((iteration - 1) / expected - _SETTLING_START) / (1 - _SETTLING_START), 0), _MOST_SETTLING)
     length = min(expected / _USUAL_ITERATIONS, 1)
     return float(max(length**_POWER_OF_LENGTH * (_SETTLING_FACTOR * length) ** share, last / _MOST_FALL))
