@@ -43,7 +43,7 @@ class Admm:
         self.problem, self.steps, self.iterations = problem, steps, 0
         self._held: Penalties | None = None
         self._spread = problem.statistics.spread
-        self._brightness, self._measured_at, self._settling = 1.0, -1, 1.0
+        self._brightness, self._measured_at = 1.0, -1
 
     def run(self, problem: Problem, after_step: Callable[[float], None] | None = None) -> tuple[list[float], bool]:
         """The error after each iteration, and whether the last met the tolerance.
@@ -56,8 +56,7 @@ class Admm:
         rule = self._stopping_rule()
         least = min(_CONSENSUS_DELAY, schedule.max_iter) if has_consensus(problem) else 1
         for iteration in range(1, schedule.max_iter + 1):
-            self._settling = settling(problem, iteration, self._settling)
-            step = self.step(penalties.times((self._settling,) * 5))
+            step = self.step(penalties.times((settling(problem, iteration),) * 5))
             errors.append(rule.error(step))
             if after_step:
                 # The error falls about as the square of the iterations.

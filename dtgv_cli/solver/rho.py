@@ -81,8 +81,6 @@ _USUAL_ITERATIONS, _USUAL_TOL = 34, 1e-3
 _MORE_WITHOUT_COARSE_START = 1.8
 # A shorter solve has less time to settle. So it starts higher by this power of its length, and grows less.
 _POWER_OF_LENGTH = -0.75
-# After an earlier run they fall by at most this factor in an iteration, since a sudden fall throws the image far.
-_MOST_FALL = 1.25
 
 
 class _Adaptation(NamedTuple):
@@ -135,8 +133,8 @@ def adapted(penalties: Penalties, problem: Problem, step: Step, errors: list[flo
     return penalties
 
 
-def settling(problem: Problem, iteration: int, last: float) -> float:
-    """The factor on all penalties in this iteration of a run. `last` is that of the iteration before it."""
+def settling(problem: Problem, iteration: int) -> float:
+    """The factor on all penalties in this iteration of a run."""
     schedule = problem.schedule
     if problem.grid.dims == 2 or schedule.rho is not None:
         return 1.0
@@ -144,7 +142,7 @@ def settling(problem: Problem, iteration: int, last: float) -> float:
     expected = min(usual * math.sqrt(_USUAL_TOL / max(schedule.tol, 1e-300)), schedule.max_iter)
     share = min(max(((iteration - 1) / expected - _SETTLING_START) / (1 - _SETTLING_START), 0), _MOST_SETTLING)
     length = min(expected / _USUAL_ITERATIONS, 1)
-    return float(max(length**_POWER_OF_LENGTH * (_SETTLING_FACTOR * length) ** share, last / _MOST_FALL))
+    return float(length**_POWER_OF_LENGTH * (_SETTLING_FACTOR * length) ** share)
 
 
 def law_bases(problem: Problem) -> tuple[float, tuple[float, ...]]:
