@@ -56,7 +56,7 @@ class Admm:
         rule = self._stopping_rule()
         least = min(_CONSENSUS_DELAY, schedule.max_iter) if has_consensus(problem) else 1
         for iteration in range(1, schedule.max_iter + 1):
-            step = self.step(penalties.times((settling(problem, iteration),) * 5))
+            step = self.step(penalties.times(settling(problem, iteration)))
             errors.append(rule.error(step))
             if after_step:
                 # The error falls about as the square of the iterations.

@@ -79,7 +79,7 @@ _MOST_SETTLING = 2
 _USUAL_ITERATIONS, _USUAL_TOL = 34, 1e-3
 # That is for a widefield stack, which starts from its coarse solve. Any other needs so many times more.
 _MORE_WITHOUT_COARSE_START = 1.8
-# A shorter solve has less time to settle. So it starts higher by this power of its length, and grows less.
+# A shorter solve has less time to settle. So ρ grows less, and ρ1 and ρ4 start higher by this power of its length.
 _POWER_OF_LENGTH = -0.75
 
 
@@ -133,16 +133,17 @@ def adapted(penalties: Penalties, problem: Problem, step: Step, errors: list[flo
     return penalties
 
 
-def settling(problem: Problem, iteration: int) -> float:
-    """The factor on all penalties in this iteration of a run."""
+def settling(problem: Problem, iteration: int) -> tuple[float, ...]:
+    """The factor on each penalty in this iteration of a run."""
     schedule = problem.schedule
     if problem.grid.dims == 2 or schedule.rho is not None:
-        return 1.0
+        return (1.0,) * 5
     usual = _USUAL_ITERATIONS * (1 if problem.blur.has_missing_cone else _MORE_WITHOUT_COARSE_START)
     expected = min(usual * math.sqrt(_USUAL_TOL / max(schedule.tol, 1e-300)), schedule.max_iter)
     share = min(max(((iteration - 1) / expected - _SETTLING_START) / (1 - _SETTLING_START), 0), _MOST_SETTLING)
     length = min(expected / _USUAL_ITERATIONS, 1)
-    return float(length**_POWER_OF_LENGTH * (_SETTLING_FACTOR * length) ** share)
+    growth, short = (_SETTLING_FACTOR * length) ** share, length**_POWER_OF_LENGTH
+    return short * growth, 1.0, growth, short * growth, growth
 
 
 def law_bases(problem: Problem) -> tuple[float, tuple[float, ...]]:
