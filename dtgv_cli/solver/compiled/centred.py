@@ -182,11 +182,12 @@ class CentredSweep:
         if consensus:
             au, u, v = consensus.au.values, consensus.u.values, consensus.v
             map_bands(lambda band: start_consensus(self._states[1][band.rows], v[band.rows]), shape, 0, threads)
-            self._x, self._rhs = (au, u, v, True), (au, consensus.rhs.values)
+            self._x, self._rhs = (au, u, v), (au, consensus.rhs.values)
         else:
             self.x, self.rhs = (np.empty((2, *shape), self._real) for _ in range(2))
-            self._x, self._rhs = (self.x[AU], self.x[U], self.x[U], False), (self.rhs[AU], self.rhs[U])
-        self.arrays_of_state: tuple[np.ndarray, ...] = *self._states, *self._x[:3][: 3 if consensus else 2]
+            self._x, self._rhs = (self.x[AU], self.x[U], self.x[U]), (self.rhs[AU], self.rhs[U])
+        self._has_consensus = consensus is not None
+        self.arrays_of_state = *self._states, *self._x[: 3 if consensus else 2]
         self._bands = Bands(shape, _TILES, self._real, threads)
 
     def set_data(self, problem: Problem) -> None:
@@ -204,7 +205,7 @@ class CentredSweep:
 
     def run(self, blocks: np.ndarray, tikhonov: tuple[float, float]) -> float:
         # A consensus step leaves its right-hand side cleared.
-        if not self._x[3]:
+        if not self._has_consensus:
             self._rhs[1].fill(0)
-        arguments = *self._x, self._data, self._norm, self._mixers, blocks, self._states, *self._rhs
-        return self._bands.total_of(partial(_centred_band[self._real], *arguments))
+        model = self._has_consensus, self._data, self._norm, self._mixers, blocks
+        return self._bands.total_of(partial(_centred_band[self._real], *self._x, *model, self._states, *self._rhs))
