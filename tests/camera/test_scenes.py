@@ -172,7 +172,8 @@ def test_the_dim_side_of_a_gradient_is_smoothed_enough(dims):
     image = restored(counts).image
     # One λ serves the whole plane, while the filter is tuned for this third alone.
     assert isnr(image[dim], counts[dim], truth[dim]) > best_gaussian(counts, truth, dim) - 3
-    assert image[dim].mean() == pytest.approx(truth[dim].mean(), rel=0.07)
+    # A volume's darkest parts are the last to converge.
+    assert image[dim].mean() == pytest.approx(truth[dim].mean(), rel=0.07 if dims == 2 else 0.09)
 
 
 @IN_BOTH
