@@ -172,3 +172,7 @@ class DenseModel:
 
         axes = range(-len(shape), 0)
         return np.vstack([along(i, 2) if i == j else along(i, 1) @ along(j, 1) for i in axes for j in axes])
+
+
+def dense(problem):
+    return DenseModel(problem, blur_matrix(problem.blur.kernel, problem.grid.shape))

@@ -21,11 +21,16 @@ def binned(image: np.ndarray, bins: Sequence[int], real: type = np.float32) -> n
     return image.astype(real, copy=False)
 
 
+def coarse_places(at: np.ndarray, size: int) -> np.ndarray:
+    """Where these places of the fine grid lie between the centres of boxes of this size."""
+    return (at + 0.5) / size - 0.5
+
+
 def enlarged(coarse: np.ndarray, bins: Sequence[int], places: Sequence[np.ndarray], periodic: bool) -> np.ndarray:
     """The linear interpolant of a binned volume, at these whole places along each axis of the fine grid."""
     lines = []
     for side, size, at in zip(coarse.shape, bins, places, strict=True):
-        place = (at + 0.5) / size - 0.5
+        place = coarse_places(at, size)
         below = np.floor(place).astype(int)
         pair = np.array([below, below + 1])
         lines.append((pair % side if periodic else pair.clip(0, side - 1), (place - below).astype(coarse.dtype)))

@@ -52,7 +52,8 @@ def hessian_power(k: Sequence[np.ndarray], m: np.ndarray, put: Callable[[np.ndar
 def hessian_power_in_factors(k: Sequence[np.ndarray], m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For a spectrum with a row for each frequency of the first axis, in far less memory than the spectrum.
 
-    These are [row, 3] and [entry, 3, column], and `hessian_power` is the sum over the entries of their squared product.
+    They are the first axis's two differences as [row, 2], and each entry's constant and its factors on those two as
+    [entry, 3, column]. `hessian_power` is the sum of the squared entries.
     """
     (odd, *first), (even, *second) = zip(*(_symbols(one, axis, len(k)) for axis, one in enumerate(k)), strict=True)
 
@@ -62,7 +63,7 @@ def hessian_power_in_factors(k: Sequence[np.ndarray], m: np.ndarray) -> tuple[np
 
     # Each entry is linear in the two differences along the first axis.
     rest = entries(0, 0)
-    return np.hstack([odd**0, odd, even]), np.stack([rest, entries(1, 0) - rest, entries(0, 1) - rest], axis=1)
+    return np.hstack([odd, even]), np.stack([rest, entries(1, 0) - rest, entries(0, 1) - rest], axis=1)
 
 
 def gradient(xp: Any, u: Array, m: Array) -> Array:

@@ -76,7 +76,8 @@ _SETTLING_START = 0.4
 # Where no image explains the data a solve takes longer, and they grow by up to this power of that factor.
 _MOST_SETTLING = 2
 # So many iterations are expected at this tolerance. The error falls about as their square.
-_USUAL_ITERATIONS, _USUAL_TOL = 34, 1e-3
+_USUAL_ITERATIONS = 34
+_USUAL_TOL = 1e-3
 # That is for a widefield stack, which starts from its coarse solve. Any other needs so many times more.
 _MORE_WITHOUT_COARSE_START = 1.8
 # A shorter solve has less time to settle. So ρ grows less, and ρ1 and ρ4 start higher by this power of its length.
@@ -84,7 +85,7 @@ _POWER_OF_LENGTH = -0.75
 
 
 class _Adaptation(NamedTuple):
-    """ρ changes only at a few iterations, so that ADMM's proof of convergence still holds."""
+    """It acts only at a few iterations. `settling` ends too, so ρ comes to rest, as ADMM's convergence needs."""
 
     iterations: tuple[int, ...]
     is_due: Callable[[Problem, Step, list[float]], bool]

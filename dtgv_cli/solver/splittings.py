@@ -67,8 +67,8 @@ class Splitting(ABC):
         """The padding has no weight."""
         data, grid, shape = self.problem.data, self.problem.grid, tuple(self.blurred.shape)
         self._b, self._weight = (self.space.put(grid.filled(values, shape)) for values in (data.b, data.weight))
-        is_even = data.out_of_field is None
-        self._gamma = float(data.background) if is_even else self.space.put(grid.filled(data.gamma, shape))
+        gamma = data.gamma
+        self._gamma = self.space.put(grid.filled(gamma, shape)) if np.ndim(gamma) else float(gamma)
 
 
 class HessianSplitting(Splitting):

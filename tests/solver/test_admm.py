@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dense_model import DenseModel, blur_matrix
+from dense_model import dense
 from scenes import exposure
 from small_problems import GivenField, small_problem
 
@@ -86,7 +86,7 @@ def test_a_solve_stops_where_the_manual_says(penalty, tol, steps):
 def test_a_volume_settles_nearer_to_its_minimiser_at_a_lower_tolerance(model):
     """Growing penalties would also stop a solve that had got nowhere."""
     problem = small_problem(model, "none")
-    least, _ = DenseModel(problem, blur_matrix(problem.blur.kernel, problem.grid.shape)).minimum()
+    least, _ = dense(problem).minimum()
     usual, close = (solve(replace(problem, schedule=Schedule(tol, 3000))) for tol in (1e-3, 1e-5))
     assert usual.converged
     assert usual.iterations < 100

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dense_model import DenseModel, blur_matrix, matrix_of
+from dense_model import DenseModel, dense, matrix_of
 from small_problems import (
     KINDS,
     LOPSIDED_RINGS,
@@ -29,10 +29,6 @@ from dtgv_cli.solver.solve import solve
 
 NUMPY = ArrayBackend()
 EVERY_KIND = pytest.mark.parametrize(("model", "direction"), KINDS)
-
-
-def dense(problem):
-    return DenseModel(problem, blur_matrix(problem.blur.kernel, problem.grid.shape))
 
 
 def assert_same(solution, expected, tolerance):

@@ -114,8 +114,8 @@ def _divide(
         for j in range(0, inverse.size, REALS):
             power = zero_for(spectrum)
             for k in range(len(of_columns)):
-                entry = read(of_columns[k, 0], j) + of_rows[i, 1] * read(of_columns[k, 1], j)
-                entry = entry + of_rows[i, 2] * read(of_columns[k, 2], j)
+                entry = read(of_columns[k, 0], j) + of_rows[i, 0] * read(of_columns[k, 1], j)
+                entry = entry + of_rows[i, 1] * read(of_columns[k, 2], j)
                 power = power + entry * entry
             write(inverse, j, 1.0 / (rho3 * power + rho5))
         row = spectrum[i]

@@ -1,10 +1,10 @@
 """The compiled operator of a `Convolution`."""
 
 import math
-from functools import cache
 
 import numpy as np
 
+from dtgv_cli.arrays.threads import map_threads
 from dtgv_cli.solver.compiled.jit import kernel
 from dtgv_cli.solver.compiled.lanes import REALS, imaginary_part, read, real_part, times_i, write
 from dtgv_cli.solver.compiled.separable import SeparableBlur
@@ -20,8 +20,9 @@ class CompiledConvolution:
         self._is_identity = psf.size == 1
         self._separable = SeparableBlur.of(psf, np.broadcast_to(self._real.type(0), self.shape), transform.threads)
         if not self._is_identity:
-            otf = transform.transfer_function(psf)
-            self._otf = otf if math.prod(self.shape) > _MOST_KEPT else cache(otf)
+            self._otf = transform.transfer_function(psf)
+            if math.prod(self.shape) <= _MOST_KEPT:
+                self._otf = map_threads(self._otf, range(len(transform.strips)), transform.threads).__getitem__
 
     def forward(self, u: Buffer, au: Buffer) -> None:
         def multiply(n: int, f: np.ndarray) -> None:

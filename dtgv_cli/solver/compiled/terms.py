@@ -10,6 +10,7 @@ The state of a row is [chunk, entry, lane], so that it is one stream in memory.
 
 import numpy as np
 
+from dtgv_cli.arrays.binning import coarse_places
 from dtgv_cli.model.problem import DataTerm
 from dtgv_cli.model.regulariser import ROOT_FLOOR
 from dtgv_cli.solver.compiled import prox
@@ -71,7 +72,7 @@ def data_planes(data: DataTerm) -> tuple[np.ndarray, ...]:
         )
 
     gamma = as_rows(data.background if data.out_of_field is None else data.out_of_field)
-    places = np.clip((np.arange(data.b.shape[-2]) + 0.5) / data.rows_in_one - 0.5, 0, gamma.shape[1] - 1)
+    places = np.clip(coarse_places(np.arange(data.b.shape[-2]), data.rows_in_one), 0, gamma.shape[1] - 1)
     return as_rows(data.b), as_rows(data.weight), gamma, places.astype(data.b.dtype)
 
 

@@ -19,7 +19,8 @@ REACH = len(FIRST)
 TOP, LEFT = 2 * REACH, REALS
 """Where a band begins in its tile. The adjoint is needed `REACH` rows past the band, and reads as many further."""
 # A band has at most so many rows, or in a narrow grid as many as hold so many pixels.
-_BAND_ROWS, _BAND_PIXELS = 32, 18_000
+_BAND_ROWS = 32
+_BAND_PIXELS = 18_000
 
 
 class Bands:
